@@ -1,0 +1,1 @@
+"""Visibilities, beam response, noise, localization and simulation."""

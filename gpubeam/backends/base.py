@@ -1,0 +1,143 @@
+"""The interface between an engine and a back end."""
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from gpubeam.backends.plan import Plan
+from gpubeam.backends.schedule import Batch, schedule
+from gpubeam.dtypes import BoolArray, ComplexArray, FloatArray, IntArray, Shape
+from gpubeam.formats import Layout
+from gpubeam.weights.shaping import Shaping
+
+
+class BackendUnavailable(RuntimeError):
+    """A back end cannot run here. The message says why, and what to install."""
+
+
+@dataclass(frozen=True, eq=False)
+class Carry:
+    """What a stream carries from one block to the next, in host memory."""
+
+    n_open: int  # spectra in the open average
+    sums: FloatArray | None  # float64 (channel × sums_per_channel, product, beam), if n_open
+    counts: IntArray  # (channel,) spectra of the open average that were kept
+    held: ComplexArray  # decoded (time, channel, pol, antenna) samples that later spectra need
+    held_keep: BoolArray  # (time, channel)
+
+
+class Backend(ABC):
+    """One stream of blocks. A back end is used by one thread at a time."""
+
+    name: str
+    path: str  # "fused" or "general"
+    max_rows: int  # in one batch
+    max_spectra: int  # in one run
+
+    def __init__(self, plan: Plan) -> None:
+        self.plan = plan
+        self.n_open = 0
+        self.n_held = 0
+
+    @abstractmethod
+    def process(
+        self, voltages: Any, mask: Any, out: Any, stream: Any, gains: ComplexArray, shaping: Shaping
+    ) -> Any:
+        """Checks a block and consumes it. `gains` is complex64 (channel or 1, pol, antenna)."""
+
+    @abstractmethod
+    def counts(self) -> Any:
+        """(time, channel) int64 samples kept in each average of the latest result."""
+
+    @abstractmethod
+    def save(self) -> Carry: ...
+
+    @abstractmethod
+    def restore(self, carry: Carry) -> None: ...
+
+    def reset(self) -> None:
+        self.n_open = self.n_held = 0
+
+    def output_shape(self, n_times: int, shaping: Shaping) -> Shape:
+        plan = self.plan
+        n_rows = (self.n_open + plan.count_spectra(self.n_held + n_times)) // plan.time_average
+        if plan.n_products == 1:
+            return (n_rows, plan.n_outputs, *shaping.beam_shape)
+        return (n_rows, plan.n_outputs, plan.n_products, *shaping.beam_shape)
+
+    def batches(self, n_spectra: int) -> tuple[Batch, ...]:
+        average = self.plan.time_average
+        return schedule(self.n_open, n_spectra, average, self.max_rows, self.max_spectra)
+
+    def advance(self, n_times: int, n_spectra: int) -> None:
+        self.n_open = (self.n_open + n_spectra) % self.plan.time_average
+        self.n_held += n_times - n_spectra * self.plan.n_fine
+
+
+def is_on_device(array: Any) -> bool:
+    if isinstance(array, np.ndarray):
+        return False
+    if hasattr(array, "__dlpack_device__"):
+        return array.__dlpack_device__()[0] not in (1, 3)  # plain and pinned host memory
+    return hasattr(array, "__cuda_array_interface__")
+
+
+def as_host(name: str, array: Any) -> Any:
+    if type(array) is np.ndarray:
+        return array
+    if is_on_device(array):
+        raise TypeError(
+            f"{name} is on a GPU, which needs backend='cuda' and voltages on that GPU too"
+        )
+    if isinstance(array, np.ma.MaskedArray):
+        raise TypeError(f"{name} is a masked array; pass plain arrays, and flags as mask=")
+    if hasattr(array, "__dlpack__") and not hasattr(array, "__array__"):
+        return np.from_dlpack(array)
+    return np.asarray(array)
+
+
+def check_mask(mask: Any, n_times: int, n_channels: int) -> None:
+    if mask.dtype != np.bool_:
+        raise TypeError(f"mask must be boolean, true to keep, got {mask.dtype}")
+    if mask.shape != (n_times, n_channels):
+        raise ValueError(
+            f"mask must have shape (time, channel) = {(n_times, n_channels)}, got {mask.shape}"
+        )
+
+
+def check_host_block(layout: Layout, voltages: Any, mask: Any) -> tuple[Any, Any, int, int]:
+    """The voltages and the mask as NumPy arrays, the number of samples, and their encoding."""
+    voltages = as_host("voltages", voltages)
+    n_times, encoding = layout.check(voltages.shape, voltages.dtype)
+    if mask is not None:
+        mask = as_host("mask", mask)
+        check_mask(mask, n_times, layout.n_channels)
+    return voltages, mask, n_times, encoding
+
+
+def check_out(out: Any, shape: Shape, dtype: Any) -> None:
+    if out.dtype != dtype:
+        raise TypeError(f"out must be {np.dtype(dtype)}, got {out.dtype}")
+    if out.shape != shape:
+        raise ValueError(
+            f"out must have shape {shape} for this block, got {out.shape}; "
+            "output_shape(n_samples) tells it beforehand"
+        )
+    if not out.flags.c_contiguous:
+        raise ValueError("out must be C-contiguous")
+
+
+def host_output(out: Any, shape: Shape, dtype: Any, voltages: Any) -> Any:
+    """`out` once it is checked, or a new array."""
+    if out is None:
+        return np.empty(shape, dtype)
+    if not isinstance(out, np.ndarray):
+        raise TypeError(f"out must be a NumPy array for host voltages, got {type(out).__name__}")
+    check_out(out, shape, dtype)
+    if not out.flags.writeable:
+        raise ValueError("out must be writeable")
+    if np.may_share_memory(out, voltages):
+        raise ValueError("out must not overlap the voltages")
+    return out

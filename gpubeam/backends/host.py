@@ -1,0 +1,194 @@
+"""Streaming on the CPU. The numpy and native back ends differ only in their `Transforms`."""
+
+from typing import Any, Protocol
+
+import numpy as np
+
+from gpubeam.backends.base import Backend, Carry, check_host_block, host_output
+from gpubeam.backends.counting import KeptCounter
+from gpubeam.backends.plan import Plan, Resources
+from gpubeam.backends.regridding import apply_shaping
+from gpubeam.backends.schedule import Channels, Run, channel_tiles, size
+from gpubeam.dtypes import AnyArray, BoolArray, ComplexArray, FloatArray, IntArray
+from gpubeam.formats import COMPLEX64, decode_items
+from gpubeam.weights.shaping import Shaping
+
+
+class Transforms(Protocol):
+    path: str
+
+    def sum_powers(
+        self,
+        samples: AnyArray,
+        encoding: int,
+        conjugate: bool,
+        keep: BoolArray | None,
+        gains: ComplexArray,
+        out: FloatArray,
+    ) -> None:
+        """Sums the squared FFT beams over each of some equal rows of time.
+
+        samples is (time, channel, fine, pol, antenna), keep (time, channel), gains (channel or 1,
+        pol, antenna), and out float32 (channel × sums_per_channel, row, product, beam).
+        """
+
+    def upchannelize(
+        self, samples: AnyArray, encoding: int, conjugate: bool, out: ComplexArray
+    ) -> None:
+        """From (time, channel, 1, pol, antenna) to (spectrum, channel, fine, pol, antenna)."""
+
+
+class HostBackend(Backend):
+    def __init__(self, name: str, plan: Plan, resources: Resources, transforms: Transforms) -> None:
+        super().__init__(plan)
+        self.name, self.path = name, transforms.path
+        self._transforms, self._threads = transforms, resources.threads
+        layout, budget = plan.layout, resources.tile_bytes
+        row_bytes = 4 * plan.sums_per_channel * plan.n_products * plan.grid.size
+        spectrum_bytes = 8 * plan.n_fine * layout.n_pol * layout.n_antennas
+        # Room for sixteen rows, so that a GEMM does enough work for the weights that it reads.
+        most = budget // (16 * row_bytes)
+        if plan.n_fine > 1:
+            most = min(most, budget // (min(plan.time_average, 32) * spectrum_bytes))
+        self._tiles = channel_tiles(plan, most)
+        width = size(self._tiles[0].coarse)
+        self.max_rows = max(1, budget // (width * row_bytes))
+        self.max_spectra = 2**16
+        if plan.n_fine > 1:
+            self.max_spectra = max(1, budget // (width * spectrum_bytes))
+        self._scratch: dict[str, AnyArray] = {}
+        self._counter = KeptCounter(plan)
+        self._open_sums: FloatArray | None = None
+        self._held: ComplexArray = np.empty((0, *layout.sizes.values()), np.complex64)
+
+    def process(
+        self, voltages: Any, mask: Any, out: Any, stream: Any, gains: ComplexArray, shaping: Shaping
+    ) -> Any:
+        plan, layout = self.plan, self.plan.layout
+        voltages, mask, n_times, encoding = check_host_block(layout, voltages, mask)
+        out = host_output(out, self.output_shape(n_times, shaping), np.float32, voltages)
+
+        samples = layout.to_standard(voltages)[:, :, None]
+        n_spectra = plan.count_spectra(self.n_held + n_times)
+        keep, scales = self._counter.take(mask, n_times, n_spectra, self.n_open)
+        batches = self.batches(n_spectra)
+        for channels in self._tiles:
+            tile = samples[:, channels.coarse]
+            tile_keep = None if keep is None else keep[:, channels.coarse]
+            tile_gains = gains if len(gains) == 1 else gains[channels.coarse]
+            for rows, runs in batches:
+                shape = (size(channels.sums), size(rows), plan.n_products, plan.grid.size)
+                sums = self._buffer("sums", shape, np.float32)
+                for run in runs:
+                    self._sum(run, channels, tile, encoding, tile_keep, tile_gains, sums)
+                if sums.size:
+                    scale = scales if isinstance(scales, float) else scales[rows, channels.output]
+                    self._finish(sums, shaping, channels, scale, out[rows, channels.output])
+        if plan.n_fine > 1:
+            self._hold(samples[:, :, 0], encoding, n_spectra * plan.n_fine)
+        self.advance(n_times, n_spectra)
+        return out
+
+    def _buffer(self, name: str, shape: tuple[int, ...], dtype: Any) -> AnyArray:
+        """Memory that is kept between calls, since fresh pages cost more than filling them."""
+        last = self._scratch.get(name)
+        if last is None or last.shape != shape:
+            n_items = int(np.prod(shape))
+            memory = None if last is None else last.base
+            if memory is None or memory.size < n_items:
+                memory = np.empty(n_items, dtype)
+            last = self._scratch[name] = memory[:n_items].reshape(shape)
+        return last
+
+    def _sum(
+        self,
+        run: Run,
+        channels: Channels,
+        samples: AnyArray,
+        encoding: int,
+        keep: BoolArray | None,
+        gains: ComplexArray,
+        sums: FloatArray,
+    ) -> None:
+        plan, conjugate = self.plan, self.plan.layout.conjugate
+        span = slice(run.start, run.start + run.n_rows * run.length)
+        if plan.n_fine > 1:
+            samples = self._spectra(samples, encoding, channels.coarse, span)
+            encoding, conjugate = COMPLEX64, False
+        else:
+            samples = samples[span]
+        keep = None if keep is None else keep[span]
+        rows = sums[:, run.row : run.row + run.n_rows]
+        if not run.completes:
+            rows = self._buffer("open", (len(sums), 1, *sums.shape[2:]), np.float32)
+        self._transforms.sum_powers(samples, encoding, conjugate, keep, gains, rows)
+        if run.completes and not run.resumes:
+            return
+        if self._open_sums is None:
+            self._open_sums = np.zeros((self._tiles[-1].sums.stop, *sums.shape[2:]))
+        open_sums = self._open_sums[channels.sums]
+        with np.errstate(all="ignore"):
+            if run.completes:
+                rows[:, 0] += open_sums
+            elif run.resumes:
+                open_sums += rows[:, 0]
+            else:
+                open_sums[...] = rows[:, 0]
+
+    def _spectra(self, samples: AnyArray, encoding: int, coarse: slice, span: slice) -> AnyArray:
+        """Fine channels for a span of the spectra in the held samples followed by these."""
+        plan, conjugate = self.plan, self.plan.layout.conjugate
+        shape = (size(span), size(coarse), plan.n_fine, *samples.shape[3:])
+        spectra = self._buffer("spectra", shape, np.complex64)
+        start = span.start * plan.n_fine - self.n_held
+        n_early = min(len(spectra), max(0, -(start // plan.n_fine)))
+        if n_early:
+            end = start + (n_early - 1) * plan.n_fine + plan.spectrum_length
+            fresh = decode_items(samples[:end], encoding, conjugate)
+            joined = np.concatenate([self._held[start:, coarse, None], fresh])
+            self._transforms.upchannelize(joined, COMPLEX64, False, spectra[:n_early])
+        if n_early < len(spectra):
+            rest = samples[start + n_early * plan.n_fine :]
+            self._transforms.upchannelize(rest, encoding, conjugate, spectra[n_early:])
+        return spectra
+
+    def _hold(self, samples: AnyArray, encoding: int, n_used: int) -> None:
+        unused = samples[max(0, n_used - self.n_held) :]
+        fresh = decode_items(unused, encoding, self.plan.layout.conjugate)
+        self._held = np.concatenate([self._held[n_used:], fresh])
+
+    def _finish(
+        self, sums: FloatArray, shaping: Shaping, channels: Channels, scale: Any, out: FloatArray
+    ) -> None:
+        plan = self.plan
+        with np.errstate(all="ignore"):
+            beams = _add_channels(sums, plan.early_average)
+            beams = apply_shaping(beams, shaping, channels.regridded, self._threads)
+            beams = _add_channels(beams, plan.late_average).swapaxes(0, 1)
+            np.multiply(beams, scale, out=out.reshape(beams.shape))
+
+    def counts(self) -> IntArray:
+        return self._counter.latest()
+
+    def reset(self) -> None:
+        super().reset()
+        self._counter = KeptCounter(self.plan)
+        self._held = self._held[:0]
+
+    def save(self) -> Carry:
+        sums = self._open_sums.copy() if self.n_open and self._open_sums is not None else None
+        counts, held_keep = self._counter.save(self.n_open, self.n_held)
+        return Carry(self.n_open, sums, counts, self._held, held_keep)
+
+    def restore(self, carry: Carry) -> None:
+        self.n_open, self.n_held = carry.n_open, len(carry.held)
+        self._open_sums, self._held = carry.sums, carry.held
+        self._counter.restore(carry.n_open - carry.counts, carry.held_keep)
+
+
+def _add_channels(beams: FloatArray, n: int) -> FloatArray:
+    if n == 1:
+        return beams
+    groups = beams.reshape(-1, n, *beams.shape[1:])
+    total: FloatArray = groups.sum(axis=1, dtype=np.float32 if n <= 64 else np.float64)
+    return total.astype(np.float32, copy=False)

@@ -1,0 +1,122 @@
+"""The numpy back end's arithmetic: plain NumPy and scipy.fft, in tiles that stay in cache."""
+
+import itertools
+
+import numpy as np
+import scipy.fft
+import scipy.sparse
+
+from gpubeam.backends.plan import MEAN, SEPARATE, STOKES_LINEAR, Plan
+from gpubeam.backends.threads import share_work
+from gpubeam.dtypes import AnyArray, BoolArray, ComplexArray, FloatArray
+from gpubeam.formats import decode_items
+
+TILE_VALUES = 2**17
+MAX_FLOAT32_TERMS = 128
+
+
+def apply_gains(values: ComplexArray, gains: ComplexArray, keep: BoolArray | None) -> None:
+    """Multiplies in place. A zero gain or a false `keep` gives zero, even from a NaN."""
+    values *= gains
+    if not gains.all():
+        np.copyto(values, 0, where=gains == 0)
+    if keep is not None:
+        values[~keep] = 0
+
+
+class NumpyTransforms:
+    path = "general"
+
+    def __init__(self, plan: Plan, threads: int) -> None:
+        self._plan, self._threads = plan, threads
+        cells, n_cells = plan.grid.cells, np.prod(plan.grid.extents)
+        self._placement = None
+        if not np.array_equal(cells, np.arange(n_cells)):
+            ones, antennas = np.ones(len(cells), np.float32), np.arange(len(cells))
+            self._placement = scipy.sparse.csr_array((ones, (cells, antennas)), (n_cells, len(cells)))
+
+    def sum_powers(
+        self,
+        samples: AnyArray,
+        encoding: int,
+        conjugate: bool,
+        keep: BoolArray | None,
+        gains: ComplexArray,
+        out: FloatArray,
+    ) -> None:
+        plan = self._plan
+        n_channels, n_rows = out.shape[:2]
+        length = len(samples) // n_rows
+        # (row, time, channel, fine, pol, antenna), with one channel for each sum.
+        samples = samples.reshape(n_rows, length, n_channels, -1, *samples.shape[3:])
+        coarse = np.arange(n_channels) // plan.sums_per_channel
+        keep = None if keep is None else keep.reshape(n_rows, length, -1)
+
+        room = max(1, TILE_VALUES // (plan.fine_average * plan.layout.n_pol * plan.grid.size))
+        time_step = min(length, room, max(1, MAX_FLOAT32_TERMS // plan.fine_average))
+        row_step = min(n_rows, room // time_step)
+        channel_step = room // (time_step * row_step)
+
+        def sum_tile(tile: tuple[slice, slice]) -> None:
+            rows, channels = tile
+            tile_gains = gains[coarse[channels] % len(gains), None]
+            total = np.zeros(out[channels, rows].shape)
+            for times in _slices(length, time_step):
+                values = decode_items(samples[rows, times, channels], encoding, conjugate)
+                kept = None if keep is None else keep[rows, times][..., coarse[channels]]
+                apply_gains(values, tile_gains, kept)
+                total += self._products(self._form_beams(values))
+            out[channels, rows] = total
+
+        tiles = itertools.product(_slices(n_rows, row_step), _slices(n_channels, channel_step))
+        share_work(sum_tile, list(tiles), self._threads)
+
+    def _form_beams(self, values: ComplexArray) -> ComplexArray:
+        grid, lead = self._plan.grid, values.shape[:-1]
+        if self._placement is not None:
+            values = (self._placement @ values.reshape(-1, values.shape[-1]).T).T
+        values = values.reshape(-1, *grid.extents)
+        # One axis at a time, so that rows of nothing but padding are never transformed.
+        for axis in range(len(grid.lengths), 0, -1):
+            values = scipy.fft.fft(values, grid.lengths[axis - 1], axis, overwrite_x=True)
+        return np.ascontiguousarray(values).reshape(*lead, -1)
+
+    def _products(self, beams: ComplexArray) -> FloatArray:
+        """From (row, time, channel, fine, pol, beam) to sums (channel, row, product, beam)."""
+        parts = beams.view(np.float32)
+        squares = np.einsum("rtcfpb,rtcfpb->crpb", parts, parts)
+        power: FloatArray = squares[..., ::2] + squares[..., 1::2]
+        if self._plan.products == MEAN:
+            return np.asarray(power.sum(axis=2, keepdims=True))
+        if self._plan.products == SEPARATE:
+            return power
+        cross = 2 * np.einsum("rtcfb,rtcfb->crb", beams[..., 0, :], beams[..., 1, :].conj())
+        total, difference = power[:, :, 0] + power[:, :, 1], power[:, :, 0] - power[:, :, 1]
+        if self._plan.products == STOKES_LINEAR:
+            return np.stack([total, difference, cross.real, cross.imag], axis=2)
+        return np.stack([total, cross.real, cross.imag, difference], axis=2)
+
+    def upchannelize(
+        self, samples: AnyArray, encoding: int, conjugate: bool, out: ComplexArray
+    ) -> None:
+        plan = self._plan
+        taps = plan.window.reshape(plan.pfb_taps, plan.n_fine, 1, 1, 1)
+        room = max(1, TILE_VALUES // out[0, 0].size)
+        spectrum_step = min(len(out), room)
+
+        def split_tile(tile: tuple[slice, slice]) -> None:
+            spectra, channels = tile
+            n_spectra = len(out[spectra])
+            first, n_frames = spectra.start * plan.n_fine, n_spectra + plan.pfb_taps - 1
+            items = samples[first : first + n_frames * plan.n_fine, channels, 0]
+            frames = decode_items(items, encoding, conjugate).reshape(n_frames, -1, *items.shape[1:])
+            folded = sum(tap * frames[i : i + n_spectra] for i, tap in enumerate(taps))
+            fine = scipy.fft.fft(folded, axis=1, overwrite_x=True)
+            out[spectra, channels] = fine[:, :: -1 if plan.descending else 1].swapaxes(1, 2)
+
+        spans = _slices(len(out), spectrum_step), _slices(out.shape[1], room // spectrum_step)
+        share_work(split_tile, list(itertools.product(*spans)), self._threads)
+
+
+def _slices(length: int, step: int) -> list[slice]:
+    return [slice(start, start + step) for start in range(0, length, step)]

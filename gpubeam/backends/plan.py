@@ -1,0 +1,92 @@
+"""What a back end is asked to do. The engine validates it once; it never changes."""
+
+import math
+from dataclasses import dataclass
+from functools import cached_property
+
+from gpubeam.dtypes import ComplexArray
+from gpubeam.formats import Layout
+from gpubeam.geometry.grid import BeamGrid
+from gpubeam.weights.channels import spectrum_window
+
+# The same order as Products in kernels/common/products.h.
+MEAN, SEPARATE, STOKES_LINEAR, STOKES_CIRCULAR = range(4)
+
+
+@dataclass(frozen=True)
+class Resources:
+    """Choices that change speed and memory, never the result."""
+
+    threads: int = 1
+    device: int | None = None
+    fused: bool = True
+    self_check: bool = True
+    tile_bytes: int = 2**24
+
+
+@dataclass(frozen=True, eq=False)
+class Plan:
+    """The work up to the average. A spectrum is one time sample after upchannelization."""
+
+    layout: Layout
+    grid: BeamGrid
+    products: int = MEAN
+    time_average: int = 1
+    channel_average: int = 1
+    average_first: bool = False
+    n_fine: int = 1
+    pfb_taps: int = 1
+    descending: bool = False
+
+    @cached_property
+    def n_products(self) -> int:
+        return (1, 2, 4, 4)[self.products]
+
+    @cached_property
+    def scale(self) -> float:
+        """Turns a sum of squares over one snapshot into a beam."""
+        n_summed = 1 if self.products == SEPARATE else self.layout.n_pol
+        return 1 / (self.layout.n_antennas * n_summed)
+
+    @cached_property
+    def window(self) -> ComplexArray:
+        return spectrum_window(self.n_fine, self.pfb_taps)
+
+    @cached_property
+    def spectrum_length(self) -> int:
+        """Time samples that one spectrum reads."""
+        return self.n_fine * self.pfb_taps
+
+    def count_spectra(self, n_times: int) -> int:
+        return max(0, n_times // self.n_fine - self.pfb_taps + 1)
+
+    # Channels are averaged in up to three steps, whose factors multiply to channel_average.
+
+    @cached_property
+    def fine_average(self) -> int:
+        """Within a coarse channel, as powers are summed."""
+        return math.gcd(self.channel_average, self.n_fine) if self.average_first else 1
+
+    @cached_property
+    def early_average(self) -> int:
+        """Before regridding."""
+        return self.channel_average // self.fine_average if self.average_first else 1
+
+    @cached_property
+    def late_average(self) -> int:
+        """After regridding."""
+        return 1 if self.average_first else self.channel_average
+
+    @cached_property
+    def sums_per_channel(self) -> int:
+        """How many sums of powers each coarse channel has."""
+        return self.n_fine // self.fine_average
+
+    @cached_property
+    def channel_unit(self) -> int:
+        """The fewest coarse channels that give whole output channels."""
+        return math.lcm(self.channel_average, self.n_fine) // self.n_fine
+
+    @cached_property
+    def n_outputs(self) -> int:
+        return self.layout.n_channels * self.n_fine // self.channel_average

@@ -1,0 +1,1 @@
+"""The beamformers: validation, and the state of a stream."""

@@ -1,0 +1,310 @@
+"""The FFT beamformer."""
+
+import threading
+import warnings
+from collections.abc import Sequence
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from gpubeam.backends.choice import open_backend
+from gpubeam.backends.plan import MEAN, SEPARATE, STOKES_CIRCULAR, STOKES_LINEAR, Plan
+from gpubeam.checks import (
+    MAX_CHANNELS,
+    MAX_TABLE_BYTES,
+    as_choice,
+    as_count,
+    as_flag,
+    as_frequencies,
+    check_limit,
+)
+from gpubeam.dtypes import FloatArray, Shape
+from gpubeam.engine.options import BUSY, as_gains, make_layout, make_resources
+from gpubeam.formats import AXES
+from gpubeam.geometry.array import AntennaArray
+from gpubeam.geometry.directions import as_directions
+from gpubeam.geometry.grid import BeamGrid
+from gpubeam.weights.channels import fine_frequencies, signed_width, smearing_loss
+from gpubeam.weights.shaping import Shaper, Shaping
+from gpubeam.weights.windows import Aperture, Window
+
+POLARIZATIONS = ("mean", "separate", "stokes")
+FEEDS = ("linear", "circular")
+MAX_UPCHANNELIZE = 1024
+MAX_PFB_TAPS = 16
+MAX_SILENT_SMEARING = 0.01
+
+
+class _Pointing(NamedTuple):
+    directions: FloatArray | None
+    shaping: Shaping
+    smearing_loss: float = 0.0
+
+
+class Beamformer:
+    """Turns a stream of channelized voltages into averaged beam powers.
+
+    Parameters
+    ----------
+    array
+        The antennas, in the order of the voltages.
+    frequencies : (n_channels,)
+        The channels' centres in Hz, in any order.
+    directions : (n_beams, 2) or (n_beams, 3)
+        East and north direction cosines, or unit vectors. None gives the FFT beams themselves.
+    window, taper
+        The optimal window, applied to intensities, and the naive one, applied to voltages: a
+        name, an array for the cells or the antennas, or a name or array for each axis.
+    taps
+        Regrid from this many FFT beams on each long axis, instead of exactly.
+    baseline_weights : (n_beams, *(2N - 1)) or (channel, n_beams, *(2N - 1))
+        Beams of your own, in place of `directions`; see `fft_weights_from_baselines`.
+    gains : broadcast to (channel, pol, antenna)
+        Multiply the samples. A zero removes an input, NaNs and all.
+    n_pol
+        Polarizations in the voltages, 1 or 2.
+    polarization, feeds
+        "mean", "separate" or "stokes"; the last two add an axis before the beams. Feeds are
+        "linear" (X, Y) or "circular" (R, L).
+    time_average, channel_average
+        Samples and neighbouring channels in one output, both counted after upchannelization.
+    average_first
+        Average channels before regridding: cheaper, at the price of `smearing_loss`.
+    upchannelize, pfb_taps, channel_width
+        Fine channels in each coarse one, by a DFT or with `pfb_taps` > 1 a polyphase filter bank.
+        The coarse width in Hz is needed only if `frequencies` are not evenly spaced.
+    fft_shape
+        The FFT's length on each axis. The default is a fast one of at least 2N - 1.
+    sample_format, axes, conjugate
+        How samples are packed, the order of their axes, and whether to conjugate them first.
+    backend
+        "auto", "cuda", "native" or "numpy".
+    threads, device
+        CPU threads (default: every usable core), and the GPU's number (default: the current one).
+    fused
+        Use the fused kernel where it applies. False asks for the general path.
+    self_check
+        Check a new CUDA plan against `numpy` on one small block.
+    tile_bytes
+        The size of the largest work buffers.
+    """
+
+    def __init__(
+        self,
+        array: AntennaArray,
+        frequencies: ArrayLike,
+        *,
+        directions: ArrayLike | None = None,
+        window: Window = None,
+        taps: int | None = None,
+        taper: Window = None,
+        baseline_weights: ArrayLike | None = None,
+        gains: ArrayLike | None = None,
+        n_pol: int = 1,
+        polarization: str = "mean",
+        feeds: str = "linear",
+        time_average: int = 1,
+        channel_average: int = 1,
+        average_first: bool = False,
+        upchannelize: int = 1,
+        pfb_taps: int = 1,
+        channel_width: float | None = None,
+        fft_shape: int | Sequence[int] | None = None,
+        sample_format: str = "complex",
+        axes: Sequence[str] = AXES,
+        conjugate: bool = False,
+        backend: str = "auto",
+        threads: int | None = None,
+        device: int | None = None,
+        fused: bool = True,
+        self_check: bool = True,
+        tile_bytes: int = 2**24,
+    ) -> None:
+        grid, coarse = BeamGrid(array, fft_shape), as_frequencies(frequencies)
+        layout = make_layout(sample_format, axes, len(coarse), n_pol, array.n_antennas, conjugate)
+        products, self._products = _choose_products(polarization, feeds, layout.n_pol)
+        n_fine = as_count("upchannelize", upchannelize, limit=MAX_UPCHANNELIZE)
+        width = signed_width(coarse, channel_width) if n_fine > 1 else 0.0
+        plan = self._plan = Plan(
+            layout,
+            grid,
+            products,
+            as_count("time_average", time_average),
+            as_count("channel_average", channel_average),
+            as_flag("average_first", average_first),
+            n_fine,
+            as_count("pfb_taps", pfb_taps, limit=MAX_PFB_TAPS),
+            descending=width < 0,
+        )
+        _check_channels(plan)
+        self._resources = make_resources(threads, device, fused, self_check, tile_bytes)
+
+        fine = fine_frequencies(coarse, n_fine, width)
+        self._channel_groups = fine.reshape(-1, plan.channel_average)
+        regridded = self.output_frequencies if plan.average_first else fine
+        self._shaper = Shaper(grid, regridded, Aperture(array, window, taper), taps)
+        self.set_gains(gains)
+        if baseline_weights is None:
+            self._pointing = self._point(directions)
+        elif directions is None and taps is None:
+            self._pointing = _Pointing(None, self._shaper.for_baselines(baseline_weights))
+        else:
+            raise ValueError("baseline_weights take the place of directions and taps; give one")
+
+        self._requested_backend = backend
+        self._open()
+
+    def _open(self) -> None:
+        shaping = self._pointing.shaping
+        self._backend = open_backend(self._requested_backend, self._plan, self._resources, shaping)
+        self._lock = threading.Lock()
+
+    def process(
+        self, voltages: Any, *, mask: Any = None, out: Any = None, stream: Any = None
+    ) -> Any:
+        """The averages that this block completes; the rest is carried to the next call.
+
+        Parameters
+        ----------
+        voltages
+            Any number of time samples, with any strides, on the host or on the GPU.
+        mask : (time, channel) bool
+            True to keep. An average is the mean of what was kept, and zero if nothing was.
+        out
+            A C-contiguous float32 array of `output_shape(n_samples)`, where the voltages live.
+        stream
+            A CuPy stream, an object with `__cuda_stream__`, or a raw handle. The CPU ignores it.
+
+        Returns
+        -------
+        float32 (time, channel, [product,] beam), or without directions (..., *fft_shape) in FFT
+        order. It is a NumPy array for host voltages and a CuPy array for device voltages.
+        """
+        if not self._lock.acquire(False):
+            raise RuntimeError(BUSY)
+        try:
+            shaping = self._pointing.shaping
+            return self._backend.process(voltages, mask, out, stream, self._gains, shaping)
+        finally:
+            self._lock.release()
+
+    def output_shape(self, n_samples: int) -> Shape:
+        """The shape that the next call of `process` returns for this many time samples."""
+        n_samples = as_count("n_samples", n_samples, minimum=0)
+        return self._backend.output_shape(n_samples, self._pointing.shaping)
+
+    # Each update builds a new object and then assigns it, and a block reads it once. So updates
+    # need no lock, never wait for a block, and are never half seen.
+
+    def set_gains(self, gains: ArrayLike | None) -> None:
+        """Uses these gains from the next block on. Safe from any thread."""
+        self._gains = as_gains(gains, self._plan.layout, self._shaper.aperture.taper)
+
+    def set_directions(self, directions: ArrayLike | None) -> None:
+        """Points every average that later blocks complete. Safe from any thread."""
+        self._pointing = self._point(directions)
+
+    def _point(self, directions: ArrayLike | None) -> _Pointing:
+        vectors = None if directions is None else as_directions(directions)
+        shaping = self._shaper.for_directions(vectors)
+        if vectors is None or self._plan.late_average == self._plan.channel_average:
+            return _Pointing(vectors, shaping)
+        loss = smearing_loss(self._shaper.aperture, self._channel_groups, vectors)
+        if loss > MAX_SILENT_SMEARING:
+            warnings.warn(
+                f"averaging {self._plan.channel_average} channels before regridding loses up to "
+                f"{loss:.1%} of a source's power; lower channel_average or drop average_first",
+                RuntimeWarning,
+                stacklevel=3,
+            )
+        return _Pointing(vectors, shaping, loss)
+
+    def reset(self) -> None:
+        """Forgets what is carried, so that the next block starts a new stream."""
+        with self._lock:
+            self._backend.reset()
+
+    @property
+    def backend(self) -> str:
+        """The back end in use: "cuda", "native" or "numpy"."""
+        return self._backend.name
+
+    @property
+    def path(self) -> str:
+        """The path in use: "fused" or "general"."""
+        return self._backend.path
+
+    @property
+    def fft_shape(self) -> Shape:
+        return self._plan.grid.fft_shape
+
+    @property
+    def output_frequencies(self) -> FloatArray:
+        """The centre of each output channel, in Hz."""
+        return np.asarray(self._channel_groups.mean(axis=1))
+
+    @property
+    def directions(self) -> FloatArray | None:
+        """(n_beams, 3) unit vectors, or None."""
+        directions = self._pointing.directions
+        return None if directions is None else directions.copy()
+
+    @property
+    def products(self) -> tuple[str, ...]:
+        """The names along the product axis, which is absent if there is only one."""
+        return self._products
+
+    @property
+    def counts(self) -> Any:
+        """(time, channel) int64: the samples kept in each average of the latest result.
+
+        It counts over time and channels, not polarizations, and lives where that result does.
+        """
+        with self._lock:
+            return self._backend.counts()
+
+    @property
+    def smearing_loss(self) -> float:
+        """The worst share of a source's power that `average_first` loses."""
+        return self._pointing.smearing_loss
+
+    @cached_property
+    def regridding_error(self) -> float:
+        """The worst error that `taps` leaves in a beam's response, as a share of its peak."""
+        return self._shaper.worst_error()
+
+    def __getstate__(self) -> dict[str, Any]:
+        with self._lock:
+            return {**self.__dict__, "_lock": None, "_backend": self._backend.save()}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        self.__dict__.update(state)
+        self._open()
+        self._backend.restore(state["_backend"])
+
+
+def _choose_products(polarization: str, feeds: str, n_pol: int) -> tuple[int, tuple[str, ...]]:
+    linear = as_choice("feeds", feeds, FEEDS) == "linear"
+    if as_choice("polarization", polarization, POLARIZATIONS) == "mean":
+        return MEAN, ("I",)
+    if n_pol != 2:
+        raise ValueError(f"polarization={polarization!r} needs n_pol=2, got {n_pol}")
+    if polarization == "separate":
+        return SEPARATE, ("XX", "YY") if linear else ("RR", "LL")
+    return STOKES_LINEAR if linear else STOKES_CIRCULAR, ("I", "Q", "U", "V")
+
+
+def _check_channels(plan: Plan) -> None:
+    n_channels = plan.layout.n_channels * plan.n_fine
+    check_limit("the number of fine channels", n_channels, MAX_CHANNELS)
+    if n_channels % plan.channel_average:
+        raise ValueError(
+            f"channel_average must divide the {n_channels} channels, got {plan.channel_average}"
+        )
+    if plan.pfb_taps > 1 and plan.n_fine == 1:
+        raise ValueError(f"pfb_taps={plan.pfb_taps} needs upchannelize of 2 or more")
+    n_bytes = 4 * n_channels // plan.fine_average * plan.n_products * plan.grid.size
+    way_out = "share the channels among several engines"
+    check_limit("one time step of FFT beams, in bytes,", n_bytes, MAX_TABLE_BYTES, way_out)

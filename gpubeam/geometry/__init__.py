@@ -1,0 +1,1 @@
+"""Antenna arrays, lattice fitting, directions and instrument presets."""

@@ -1,0 +1,171 @@
+"""Antennas on a lattice."""
+
+import math
+from typing import Any, Self
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from gpubeam.checks import (
+    MAX_ANTENNAS,
+    as_count,
+    as_counts,
+    as_real,
+    as_scalar,
+    as_size,
+    broadcast,
+    check_limit,
+    frozen,
+)
+from gpubeam.dtypes import FloatArray, IntArray, Shape
+from gpubeam.geometry.lattice import find_lattice
+from gpubeam.geometry.snapping import snap_to_cells
+
+SPEED_OF_LIGHT = 299_792_458.0
+
+
+class AntennaArray:
+    """Antennas on a lattice of one to three index axes: antenna `a` is at `cells[a] @ basis`.
+
+    Parameters
+    ----------
+    cells : (n_antennas, k) integers
+        In the order of the voltages. Cells may be empty or shared.
+    basis : (k, 3)
+        Metres east, north and up. The vectors need not be orthogonal, level or independent.
+    """
+
+    def __init__(self, cells: ArrayLike, basis: ArrayLike) -> None:
+        indices = as_real("cells", cells)
+        if indices.ndim != 2 or len(indices) == 0 or not 1 <= indices.shape[1] <= 3:
+            raise ValueError(f"cells must have shape (n_antennas, 1 to 3), got {indices.shape}")
+        check_limit("the number of antennas", len(indices), MAX_ANTENNAS)
+        check_limit("the largest cell index", int(np.abs(indices).max()), 2**31)
+        if (indices != np.rint(indices)).any():
+            raise ValueError("cells must be whole numbers; use from_positions for metres")
+        vectors = as_real("basis", basis, "m")
+        if vectors.shape != (indices.shape[1], 3):
+            raise ValueError(f"basis must have shape ({indices.shape[1]}, 3), got {vectors.shape}")
+        if (~vectors.any(axis=1) & (np.ptp(indices, axis=0) > 0)).any():
+            raise ValueError(f"basis vectors must not be zero, got {vectors.tolist()}")
+        self._cells: IntArray = frozen(indices.astype(np.int64))
+        self._basis: FloatArray = frozen(vectors)
+        self._shape = tuple((np.ptp(self._cells, axis=0) + 1).tolist())
+        self._origin: FloatArray = np.zeros(3)
+        self._residuals: FloatArray = np.zeros((len(indices), 3))
+
+    @classmethod
+    def line(cls, n: int, spacing: float) -> Self:
+        """`n` antennas `spacing` metres apart, along east."""
+        cells = np.arange(as_count("n", n, limit=MAX_ANTENNAS))[:, None]
+        return cls(cells, [[as_scalar("spacing", as_real("spacing", spacing, "m")), 0, 0]])
+
+    @classmethod
+    def grid(cls, shape: tuple[int, int], spacing: tuple[float, float]) -> Self:
+        """A full (n_east, n_north) grid, `spacing` metres apart, in C order: north is fastest."""
+        extents = as_counts("shape", shape, 2)
+        check_limit("the number of antennas", math.prod(extents), MAX_ANTENNAS)
+        steps = broadcast("spacing", as_real("spacing", spacing, "m"), (2,), "(east, north)")
+        return cls(np.indices(extents).reshape(2, -1).T, steps[:, None] * np.eye(2, 3))
+
+    @classmethod
+    def from_positions(
+        cls,
+        positions: ArrayLike,
+        *,
+        tolerance: float | None = None,
+        cell_size: float | None = None,
+    ) -> Self:
+        """The lattice that surveyed positions lie on, with their `origin` and `residuals`.
+
+        Parameters
+        ----------
+        positions : (n_antennas, 3) or (n_antennas, 2)
+            Metres east, north and up.
+        tolerance
+            Metres that an antenna may be from its cell. The default is 5% of the shortest basis
+            vector, or no limit with `cell_size`.
+        cell_size
+            Metres. Snap any layout to square cells of this size, instead of finding a lattice.
+        """
+        surveyed = as_positions(positions)
+        limit = None if tolerance is None else as_size("tolerance", tolerance, "m")
+        if cell_size is None:
+            fit = find_lattice(surveyed, limit)
+        else:
+            fit = snap_to_cells(surveyed, as_size("cell_size", cell_size, "m"), limit)
+        array = cls(fit.cells - fit.cells.min(axis=0), fit.basis)
+        array._origin = (surveyed - array.positions).mean(axis=0)
+        array._residuals = surveyed - array.positions - array._origin
+        return array
+
+    @property
+    def cells(self) -> IntArray:
+        return frozen(self._cells.view())
+
+    @property
+    def basis(self) -> FloatArray:
+        return frozen(self._basis.view())
+
+    @property
+    def positions(self) -> FloatArray:
+        """(n_antennas, 3) metres east, north and up: `cells @ basis`."""
+        return self._cells @ self._basis
+
+    @property
+    def shape(self) -> Shape:
+        """How many cells the antennas span on each axis."""
+        return self._shape
+
+    @property
+    def n_antennas(self) -> int:
+        return len(self._cells)
+
+    @property
+    def origin(self) -> FloatArray:
+        """(3,) metres: where cell zero lies in the frame of the surveyed positions."""
+        return self._origin.copy()
+
+    @property
+    def residuals(self) -> FloatArray:
+        """(n_antennas, 3) metres: the surveyed positions less `origin + positions`."""
+        return self._residuals.copy()
+
+    def __repr__(self) -> str:
+        return f"<AntennaArray: {self.n_antennas} antennas on {'×'.join(map(str, self.shape))}>"
+
+
+def as_array(array: Any) -> AntennaArray:
+    if not isinstance(array, AntennaArray):
+        raise TypeError(
+            f"array must be an AntennaArray, got {type(array).__name__}; "
+            "AntennaArray.from_positions builds one"
+        )
+    return array
+
+
+def as_positions(positions: AntennaArray | ArrayLike) -> FloatArray:
+    """(n_antennas, 3) metres. An array that was fitted gives its surveyed positions."""
+    if isinstance(positions, AntennaArray):
+        return positions.positions + positions.residuals
+    metres = as_real("positions", positions, "m")
+    if metres.ndim != 2 or len(metres) == 0 or metres.shape[1] not in (2, 3):
+        raise ValueError(f"positions must have shape (n_antennas, 2 or 3), got {metres.shape}")
+    check_limit("the number of antennas", len(metres), MAX_ANTENNAS)
+    return np.pad(metres, ((0, 0), (0, 3 - metres.shape[1])))
+
+
+def cell_offsets(array: AntennaArray) -> IntArray:
+    """The cells, moved so that each axis starts at zero."""
+    offsets: IntArray = array.cells - array.cells.min(axis=0)
+    return offsets
+
+
+def path_turns(vectors: FloatArray, frequencies: ArrayLike, directions: FloatArray) -> FloatArray:
+    """(..., n_directions, n_vectors) turns of phase that a source gains along each vector."""
+    return np.multiply.outer(frequencies, directions @ vectors.T / SPEED_OF_LIGHT)
+
+
+def steering_vectors(positions: FloatArray, frequencies: ArrayLike, directions: FloatArray) -> Any:
+    """(..., n_directions, n_antennas) voltages of unit sources."""
+    return np.exp(2j * np.pi * path_turns(positions, frequencies, directions))

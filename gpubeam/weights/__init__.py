@@ -1,0 +1,1 @@
+"""Regridding and window weights: host side, float64, pure functions."""

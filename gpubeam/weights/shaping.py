@@ -1,0 +1,178 @@
+"""Everything that turns averaged FFT beams into the beams that were asked for."""
+
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from gpubeam.checks import MAX_TABLE_BYTES, as_count, check_limit
+from gpubeam.dtypes import FloatArray, IntArray, Shape
+from gpubeam.geometry.array import SPEED_OF_LIGHT
+from gpubeam.geometry.grid import BeamGrid, check_invertible
+from gpubeam.weights.baselines import fft_weights_from_baselines
+from gpubeam.weights.exact import regridding_weights
+from gpubeam.weights.lags import spread_lags
+from gpubeam.weights.sparse import make_interpolators, worst_error
+from gpubeam.weights.windows import Aperture, split_by_axis
+
+MAX_TAPS = 64
+
+
+@dataclass(frozen=True, eq=False)
+class Factors:
+    """Exact weights, as a factor for the long axis and one for the other axes together.
+
+    On a product grid two GEMMs give every (short, long) pair, and `Shaping.pick` takes the
+    beams from those. Otherwise both factors have a row for each beam: one GEMM, then a dot product.
+    """
+
+    long: FloatArray  # (channel, n_long, long length)
+    short: FloatArray | None  # (channel, n_short, the other lengths); None for a line
+    is_product: bool = False
+
+
+@dataclass(frozen=True, eq=False)
+class Taps:
+    beams: IntArray  # (channel, n_beams, n_taps) int32 index into the flat FFT beams
+    weights: FloatArray  # the same shape
+
+
+@dataclass(frozen=True, eq=False)
+class Shaping:
+    """Three steps in this order, each of which may be absent."""
+
+    beam_shape: Shape  # of the result
+    window: FloatArray | None = None  # (*lengths) weight on each baseline, applied by FFT
+    regridding: Factors | Taps | None = None
+    pick: IntArray | None = None  # int32 place of each result among what the last step gave
+
+    def head(self, n_channels: int) -> "Shaping":
+        """The same for the first few channels."""
+        if self.regridding is None:
+            return self
+        tables = vars(self.regridding).items()
+        first = {name: table[:n_channels] for name, table in tables if np.ndim(table)}
+        return replace(self, regridding=replace(self.regridding, **first))
+
+
+class Shaper:
+    """Builds the `Shaping` for any directions, from the choices that stay fixed."""
+
+    def __init__(
+        self,
+        grid: BeamGrid,
+        frequencies: FloatArray,
+        aperture: Aperture,
+        taps: int | None = None,
+        dtype: Any = np.float32,
+    ) -> None:
+        self.grid, self.frequencies, self.aperture, self.dtype = grid, frequencies, aperture, dtype
+        self._window = self._window_factors = self._interpolators = None
+        if aperture.window is not None or taps is not None:
+            check_invertible(grid.array, grid.fft_shape)
+        if aperture.window is not None:
+            window = grid.sort_axes(aperture.window)
+            self._window = spread_lags(window, grid.lengths).astype(dtype)
+            self._window_factors = split_by_axis(window)
+        if taps is not None:
+            taps = as_count("taps", taps, limit=MAX_TAPS)
+            response = grid.sort_axes(aperture.response)
+            self._interpolators = make_interpolators(response, grid.lengths, taps)
+
+    def worst_error(self) -> float:
+        if self._interpolators is None:
+            return 0.0
+        return worst_error(self.grid.sort_axes(self.aperture.response), self._interpolators)
+
+    def for_directions(self, directions: FloatArray | None) -> Shaping:
+        grid = self.grid
+        if directions is None:
+            return Shaping(grid.fft_shape, self._window, pick=grid.fft_order)
+        check_invertible(grid.array, grid.fft_shape)
+        shape = (len(directions),)
+        delays = directions @ grid.basis.T / SPEED_OF_LIGHT
+        if self._interpolators is not None:
+            return Shaping(shape, self._window, self._taps(delays))
+        # A window that factors by axis is folded into the regridding, and then costs nothing.
+        window = self._window if self._window_factors is None else None
+        last = len(grid.lengths) - 1
+        if last == 0:
+            return Shaping(shape, window, Factors(self._factor(delays, [0]), None))
+        short_axes, short_length = list(range(last)), grid.size // grid.lengths[-1]
+        long_rows, long_index = self._distinct(delays[:, last:])
+        short_rows, short_index = self._distinct(delays[:, :last])
+        product_cost = len(long_rows) * (grid.size + len(short_rows) * (short_length + 16))
+        if product_cost >= len(delays) * grid.size:
+            factors = Factors(self._factor(delays, [last]), self._factor(delays, short_axes))
+            return Shaping(shape, window, factors)
+        long = self._factor(delays[long_rows], [last])
+        factors = Factors(long, self._factor(delays[short_rows], short_axes), is_product=True)
+        pick = (short_index * len(long_rows) + long_index).astype(np.int32)
+        return Shaping(shape, window, factors, pick)
+
+    def for_baselines(self, baseline_weights: ArrayLike) -> Shaping:
+        grid, n_channels = self.grid, len(self.frequencies)
+        weights = fft_weights_from_baselines(grid.array, baseline_weights, fft_shape=grid.fft_shape)
+        lead = weights.shape[: -len(grid.fft_shape)]
+        if not lead or lead[:-1] not in ((), (n_channels,)) or 0 in lead:
+            raise ValueError(
+                f"baseline_weights must start with axes (beam,) or (channel={n_channels}, beam), "
+                f"got {lead}"
+            )
+        matrices = self._allocate(lead[-1], grid.size, self.dtype)
+        matrices[...] = grid.sort_axes(weights).reshape(-1, lead[-1], grid.size)
+        return Shaping(lead[-1:], self._window, Factors(matrices, None))
+
+    def _distinct(self, delays: FloatArray) -> tuple[IntArray, IntArray]:
+        """A row for each distinct delay, and each row's place among those."""
+        # Directions closer than 1e-9 turns across the whole array count as the same.
+        keys = np.rint(delays * (self.frequencies.max() * self.grid.lengths[-1] * 1e9)) + 0.0
+        _, rows, index = np.unique(keys, axis=0, return_index=True, return_inverse=True)
+        return rows, index.ravel()
+
+    def _allocate(self, n_beams: int, n_weights: int, dtype: Any) -> Any:
+        shape = (len(self.frequencies), n_beams, n_weights)
+        way_out = "use fewer directions or channels in one engine, or taps"
+        check_limit("the weights' size in bytes", 4 * math.prod(shape), MAX_TABLE_BYTES, way_out)
+        return np.empty(shape, dtype)
+
+    def _pieces(self, delays: FloatArray, n_weights: int) -> Iterator[tuple[slice, FloatArray]]:
+        """Slices of (channel × beam) whose float64 weights stay in cache, with their phase steps."""
+        total, step = len(self.frequencies) * len(delays), max(1, 2**15 // n_weights)
+        for start in range(0, total, step):
+            channels, beams = np.divmod(np.arange(start, min(start + step, total)), len(delays))
+            yield slice(start, start + step), self.frequencies[channels, None] * delays[beams]
+
+    def _factor(self, delays: FloatArray, axes: list[int]) -> FloatArray:
+        grid, n_weights = self.grid, math.prod(self.grid.lengths[k] for k in axes)
+        factor: FloatArray = self._allocate(len(delays), n_weights, self.dtype)
+        windows = self._window_factors or [None] * len(grid.lengths)
+        for piece, steps in self._pieces(delays, n_weights):
+            parts = [
+                regridding_weights(steps[:, k], grid.extents[k], grid.lengths[k], windows[k])
+                for k in axes
+            ]
+            factor.reshape(-1, n_weights)[piece] = _outer(np.multiply, parts)
+        return factor
+
+    def _taps(self, delays: FloatArray) -> Taps:
+        interpolators, lengths = self._interpolators or [], self.grid.lengths
+        n_taps = math.prod(interpolator.taps for interpolator in interpolators)
+        taps = Taps(*(self._allocate(len(delays), n_taps, kind) for kind in (np.int32, self.dtype)))
+        for piece, steps in self._pieces(delays, n_taps):
+            parts = [interpolator(steps[:, k]) for k, interpolator in enumerate(interpolators)]
+            places = [beams * math.prod(lengths[k + 1 :]) for k, (beams, _) in enumerate(parts)]
+            taps.beams.reshape(-1, n_taps)[piece] = _outer(np.add, places)
+            taps.weights.reshape(-1, n_taps)[piece] = _outer(np.multiply, [w for _, w in parts])
+        return taps
+
+
+def _outer(combine: np.ufunc, parts: list[Any]) -> Any:
+    """(n, a × b × ...) from parts of shape (n, a), (n, b), ..."""
+    result = parts[0]
+    for part in parts[1:]:
+        result = combine(result[:, :, None], part[:, None, :]).reshape(len(part), -1)
+    return result

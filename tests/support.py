@@ -1,0 +1,45 @@
+"""Helpers for tests that need tools."""
+
+import os
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+
+ROOT = Path(__file__).parents[1]
+
+
+def lacks(reason):
+    """Skips for want of a tool, except in CI, which must have them all."""
+    if os.environ.get("CI"):
+        pytest.fail(f"CI must not skip this: {reason}")
+    pytest.skip(reason)
+
+
+def run_python(*arguments, **environment):
+    return subprocess.run(
+        [sys.executable, *arguments],
+        env={**os.environ, **environment},
+        capture_output=True,
+        text=True,
+        check=False,
+    )
+
+
+def sanitizer_environment(sanitizer):
+    """What lets an ordinary Python load a library that was built with a sanitizer."""
+    names = [{"address": "libasan.so", "thread": "libtsan.so"}[sanitizer], "libstdc++.so"]
+    found = [
+        subprocess.check_output(["g++", f"-print-file-name={name}"], text=True).strip()
+        for name in names
+    ]
+    if not os.path.isabs(found[0]):
+        lacks(f"g++ has no {names[0]}")
+    return {
+        "LD_PRELOAD": " ".join(found),
+        "GPUBEAM_SANITIZER": sanitizer,
+        "ASAN_OPTIONS": "detect_leaks=0",
+        "TSAN_OPTIONS": "halt_on_error=1",
+        "OPENBLAS_NUM_THREADS": "1",
+    }
