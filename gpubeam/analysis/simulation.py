@@ -32,7 +32,7 @@ def dispersion_delays(frequencies: ArrayLike, dispersion_measure: float) -> Floa
     """Seconds by which each frequency (Hz) lags the highest, for a measure in pc / cm³."""
     hertz = as_frequencies(frequencies)
     measure = as_size("dispersion_measure", dispersion_measure, "pc / cm3", or_zero=True)
-    return DISPERSION_CONSTANT * measure * (hertz**-2.0 - float(hertz.max()) ** -2.0)
+    return np.asarray(DISPERSION_CONSTANT * measure * (hertz**-2.0 - hertz.max() ** -2.0))
 
 
 @dataclass(frozen=True, eq=False)
@@ -88,7 +88,10 @@ def simulate(
         Anything that `numpy.random.default_rng` takes, a generator included.
     """
     positions, hertz = as_positions(array), as_frequencies(frequencies)
-    n_samples, n_pol = as_count("n_samples", n_samples, minimum=0), as_count("n_pol", n_pol, limit=2)
+    n_samples, n_pol = (
+        as_count("n_samples", n_samples, minimum=0),
+        as_count("n_pol", n_pol, limit=2),
+    )
     layout = Layout(sample_format, as_axes(axes), len(hertz), n_pol, len(positions))
     shape = (len(hertz), n_pol, len(positions))
     noise = as_positive("noise", noise, or_zero=True)
@@ -127,7 +130,9 @@ class _Emitter:
         direction = as_direction(source.direction, "a source's direction")
         power = as_positive("a source's power", source.power, or_zero=True)
         self.power = broadcast("a source's power", power, frequencies.shape, "(channel,)")
-        self.phasors = steering_vectors(positions, frequencies, direction[None]).astype(np.complex64)
+        self.phasors = steering_vectors(positions, frequencies, direction[None]).astype(
+            np.complex64
+        )
         self.span = None
         if isinstance(source, Burst):
             if sample_time is None:

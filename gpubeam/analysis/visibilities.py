@@ -12,12 +12,12 @@ from gpubeam.backends.base import as_host
 from gpubeam.backends.regridding import apply_shaping
 from gpubeam.backends.threads import usable_cores
 from gpubeam.checks import as_frequencies
-from gpubeam.dtypes import AnyArray, ComplexArray, FloatArray
+from gpubeam.dtypes import AnyArray, ComplexArray, FloatArray, IntArray
 from gpubeam.geometry.array import AntennaArray, as_array
 from gpubeam.geometry.directions import as_directions
 from gpubeam.geometry.grid import BeamGrid, as_fft_shape, check_invertible, lag_shape
 from gpubeam.weights.baselines import last_axes
-from gpubeam.weights.lags import gather_lags
+from gpubeam.weights.lags import gather_lags, pair_counts, pair_lags
 from gpubeam.weights.shaping import Shaper
 from gpubeam.weights.windows import Aperture, Window
 
@@ -53,8 +53,7 @@ def beams_from_visibilities(
         raise TypeError(f"visibilities must be numbers, got {matrices.dtype}")
     if matrices.shape[-2:] != (n, n):
         raise ValueError(f"visibilities must have shape (..., {n}, {n}), got {matrices.shape}")
-    differences = array.cells.T[:, :, None] - array.cells.T[:, None, :]
-    places = np.ravel_multi_index(tuple(differences), shape, mode="wrap").ravel()
+    places = pair_lags(array, shape).ravel()
     stack = scipy.sparse.csr_array(
         (np.full(n * n, 1 / n), (places, np.arange(n * n))), shape=(np.prod(shape), n * n)
     )
@@ -70,6 +69,11 @@ def visibilities_from_beams(array: AntennaArray, beams: ArrayLike) -> ComplexArr
     """
     padded = scipy.fft.ifftn(as_beams(array, beams), axes=last_axes(array))
     return gather_lags(padded, lag_shape(array)) * array.n_antennas
+
+
+def baseline_counts(array: AntennaArray) -> IntArray:
+    """(*(2N - 1)) ordered pairs of antennas on each baseline, indexed as stacked visibilities."""
+    return pair_counts(as_array(array)).astype(np.int64)
 
 
 def regrid(

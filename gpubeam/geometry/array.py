@@ -10,6 +10,7 @@ from gpubeam.checks import (
     MAX_ANTENNAS,
     as_count,
     as_counts,
+    as_frequency,
     as_real,
     as_scalar,
     as_size,
@@ -18,6 +19,7 @@ from gpubeam.checks import (
     frozen,
 )
 from gpubeam.dtypes import FloatArray, IntArray, Shape
+from gpubeam.geometry.directions import as_directions, direction_tiling
 from gpubeam.geometry.lattice import find_lattice
 from gpubeam.geometry.snapping import snap_to_cells
 
@@ -94,10 +96,12 @@ class AntennaArray:
             fit = find_lattice(surveyed, limit)
         else:
             fit = snap_to_cells(surveyed, as_size("cell_size", cell_size, "m"), limit)
-        array = cls(fit.cells - fit.cells.min(axis=0), fit.basis)
-        array._origin = (surveyed - array.positions).mean(axis=0)
-        array._residuals = surveyed - array.positions - array._origin
-        return array
+        return cls(fit.cells - fit.cells.min(axis=0), fit.basis)._surveyed_at(surveyed)
+
+    def _surveyed_at(self, positions: FloatArray) -> Self:
+        self._origin = (positions - self.positions).mean(axis=0)
+        self._residuals = positions - self.positions - self._origin
+        return self
 
     @property
     def cells(self) -> IntArray:
@@ -131,6 +135,16 @@ class AntennaArray:
         """(n_antennas, 3) metres: the surveyed positions less `origin + positions`."""
         return self._residuals.copy()
 
+    def position_loss(self, frequency: float, directions: ArrayLike | None = None) -> float:
+        """The largest share of a source's power that the residuals lose at a frequency in Hz.
+
+        It is the worst over `directions`, by default the whole sky.
+        """
+        sky = direction_tiling(0.1) if directions is None else as_directions(directions)
+        hertz = as_frequency(frequency)
+        kept = [steering_vectors(self._residuals, hertz, s[None]).mean() for s in sky]
+        return max(0.0, float(1 - np.abs(kept).min() ** 2))
+
     def __repr__(self) -> str:
         return f"<AntennaArray: {self.n_antennas} antennas on {'×'.join(map(str, self.shape))}>"
 
@@ -147,7 +161,7 @@ def as_array(array: Any) -> AntennaArray:
 def as_positions(positions: AntennaArray | ArrayLike) -> FloatArray:
     """(n_antennas, 3) metres. An array that was fitted gives its surveyed positions."""
     if isinstance(positions, AntennaArray):
-        return positions.positions + positions.residuals
+        return positions.origin + positions.positions + positions.residuals
     metres = as_real("positions", positions, "m")
     if metres.ndim != 2 or len(metres) == 0 or metres.shape[1] not in (2, 3):
         raise ValueError(f"positions must have shape (n_antennas, 2 or 3), got {metres.shape}")

@@ -63,7 +63,7 @@ class BeamGrid:
     def cells(self) -> IntArray:
         """Each antenna's place in C order of `extents`, after the cyclic co-add."""
         wrapped = cell_offsets(self.array)[:, self.axes] % self.lengths
-        return np.ravel_multi_index(tuple(wrapped.T), self.extents).astype(np.int32)
+        return np.asarray(np.ravel_multi_index(tuple(wrapped.T), self.extents), np.int32)
 
     def sort_axes(self, values: AnyArray) -> AnyArray:
         """Puts the last axes, which follow the array's, in this grid's order."""

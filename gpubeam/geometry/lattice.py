@@ -133,7 +133,7 @@ class _Search:
         left = _round(self.edges, fit.basis)[1]
         left = left[np.argsort(_norm(left), kind="stable")]
         left = left[_norm(left) > 2 * fit.tolerance]
-        clusters = []
+        clusters: list[FloatArray] = []
         while len(left) and len(clusters) < 8 * MAX_CANDIDATES:
             signs = np.sign(left @ left[0])[:, None]
             alike = _norm(left * signs - left[0]) <= 3 * fit.tolerance

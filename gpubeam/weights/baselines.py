@@ -48,4 +48,4 @@ def baseline_weights_from_fft(array: AntennaArray, fft_weights: ArrayLike) -> Co
     """Weights (..., *(2N - 1)) on baselines, from real weights (..., *fft_shape) on FFT beams."""
     weights, axes = as_real("fft_weights", fft_weights), last_axes(as_array(array))
     check_invertible(array, weights.shape[-len(axes) :], "the shape of fft_weights")
-    return gather_lags(scipy.fft.fftn(weights, axes=axes), lag_shape(array)) / array.n_antennas
+    return gather_lags(scipy.fft.fftn(weights / array.n_antennas, axes=axes), lag_shape(array))

@@ -4,9 +4,12 @@ A table has length 2N - 1 on each axis and is in FFT order, so `table[d]` is the
 `cells[a] - cells[b] = d`, negative or not.
 """
 
+from typing import Any
+
 import numpy as np
 import scipy.fft
 
+from gpubeam.checks import MAX_MATRIX, check_limit
 from gpubeam.dtypes import AnyArray, ComplexArray, FloatArray, IntArray, Shape
 from gpubeam.geometry.array import AntennaArray, cell_offsets
 from gpubeam.geometry.grid import lag_shape
@@ -17,21 +20,22 @@ def lag_steps(length: int) -> IntArray:
     return np.fft.ifftshift(np.arange(length) - length // 2)
 
 
-def _places(lags: Shape, lengths: Shape) -> tuple[IntArray, ...]:
-    return np.ix_(*(lag_steps(n) % length for n, length in zip(lags, lengths, strict=True)))
+def _places(lags: Shape, lengths: Shape) -> Any:
+    steps = (lag_steps(n) % length for n, length in zip(lags, lengths, strict=True))
+    return (..., *np.ix_(*steps))
 
 
 def spread_lags(table: AnyArray, lengths: Shape) -> AnyArray:
     """Pads the last axes of a table with zeros, to `lengths`."""
     lead = table.ndim - len(lengths)
     padded = np.zeros(table.shape[:lead] + lengths, table.dtype)
-    padded[(..., *_places(table.shape[lead:], lengths))] = table
+    padded[_places(table.shape[lead:], lengths)] = table
     return padded
 
 
 def gather_lags(padded: AnyArray, lags: Shape) -> AnyArray:
     """Undoes `spread_lags`."""
-    table: AnyArray = padded[(..., *_places(lags, padded.shape[-len(lags) :]))]
+    table: AnyArray = padded[_places(lags, padded.shape[-len(lags) :])]
     return table
 
 
@@ -51,10 +55,12 @@ def pair_counts(array: AntennaArray) -> FloatArray:
     return counts
 
 
-def pair_lags(array: AntennaArray) -> IntArray:
-    """(n, n) flat index into a table of each pair's baseline."""
+def pair_lags(array: AntennaArray, shape: Shape | None = None) -> IntArray:
+    """(n, n) flat index of each pair's baseline into a table, or cyclically into `shape`."""
+    check_limit("the number of antennas in an n × n matrix", array.n_antennas, MAX_MATRIX)
     differences = array.cells.T[:, :, None] - array.cells.T[:, None, :]
-    return np.asarray(np.ravel_multi_index(tuple(differences), lag_shape(array), mode="wrap"))
+    places = np.ravel_multi_index(tuple(differences), shape or lag_shape(array), mode="wrap")
+    return np.asarray(places)
 
 
 def lag_phasors(phase_steps: FloatArray, length: int) -> ComplexArray:

@@ -140,7 +140,7 @@ class Shaper:
         return np.empty(shape, dtype)
 
     def _pieces(self, delays: FloatArray, n_weights: int) -> Iterator[tuple[slice, FloatArray]]:
-        """Slices of (channel × beam) whose float64 weights stay in cache, with their phase steps."""
+        """Slices of (channel × beam) whose weights stay in cache, with their phase steps."""
         total, step = len(self.frequencies) * len(delays), max(1, 2**15 // n_weights)
         for start in range(0, total, step):
             channels, beams = np.divmod(np.arange(start, min(start + step, total)), len(delays))
@@ -149,10 +149,10 @@ class Shaper:
     def _factor(self, delays: FloatArray, axes: list[int]) -> FloatArray:
         grid, n_weights = self.grid, math.prod(self.grid.lengths[k] for k in axes)
         factor: FloatArray = self._allocate(len(delays), n_weights, self.dtype)
-        windows = self._window_factors or [None] * len(grid.lengths)
+        windows = dict(enumerate(self._window_factors or ()))
         for piece, steps in self._pieces(delays, n_weights):
             parts = [
-                regridding_weights(steps[:, k], grid.extents[k], grid.lengths[k], windows[k])
+                regridding_weights(steps[:, k], grid.extents[k], grid.lengths[k], windows.get(k))
                 for k in axes
             ]
             factor.reshape(-1, n_weights)[piece] = _outer(np.multiply, parts)

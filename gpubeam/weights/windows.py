@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 from gpubeam.checks import as_choice, as_real
 from gpubeam.dtypes import FloatArray
 from gpubeam.geometry.array import AntennaArray, cell_offsets
-from gpubeam.weights.lags import autocorrelation, pair_counts
+from gpubeam.weights.lags import autocorrelation, pair_counts, pair_lags
 
 Window = str | ArrayLike | Sequence[str | ArrayLike | None] | None
 
@@ -58,7 +58,7 @@ def antenna_window(array: AntennaArray, window: Window, name: str) -> FloatArray
     if window is None or isinstance(window, str):
         given = (window,) * len(array.shape)
     if _is_per_axis(given, array):
-        values = np.ones(array.n_antennas)
+        values: FloatArray = np.ones(array.n_antennas)
         for item, extent, cells in zip(given, array.shape, offsets.T, strict=True):
             values *= _axis_window(name, item, extent)[cells]
     elif isinstance(given, list | tuple) and any(isinstance(item, str) for item in given):
@@ -90,12 +90,26 @@ class Aperture:
         self.array = array
         self.taper = antenna_window(array, taper, "taper")
         self.window: FloatArray | None = None
+        # Weights on voltages that give the same response; a window with a taper has none.
+        self.equivalent: FloatArray | None = self.taper / np.sqrt(array.n_antennas)
         if window is not None:
-            pairs = pair_counts(array)
-            shape = autocorrelation(array, antenna_window(array, window, "window"))
+            pairs, values = pair_counts(array), antenna_window(array, window, "window")
+            shape = autocorrelation(array, values)
             weights = np.where(pairs > 0, shape / np.maximum(pairs, 1), 0)
             squares = (weights**2 * autocorrelation(array, self.taper**2)).sum()
             self.window = weights * array.n_antennas / np.sqrt(squares)
+            self.equivalent = values / squares**0.25 if taper is None else None
+
+    def pair_weights(self) -> FloatArray:
+        """(n, n) weights of a beam toward a source that reaches every antenna in phase."""
+        weights = np.outer(self.taper, self.taper) / self.array.n_antennas
+        return weights if self.window is None else weights * self.window.flat[pair_lags(self.array)]
+
+    @functools.cached_property
+    def overlap(self) -> FloatArray:
+        """For each baseline, the summed square of its pairs' weights: what noise sees."""
+        summed = autocorrelation(self.array, self.taper**2) / self.array.n_antennas**2
+        return summed if self.window is None else summed * self.window**2
 
     @functools.cached_property
     def response(self) -> FloatArray:
@@ -107,7 +121,7 @@ class Aperture:
 def split_by_axis(table: FloatArray) -> list[FloatArray] | None:
     """Factors whose outer product is the table, if there are such."""
     centre = table.flat[0]
-    factors = [
+    factors: list[FloatArray] = [
         table[tuple(slice(None) if j == k else 0 for j in range(table.ndim))] / (centre if k else 1)
         for k in range(table.ndim)
     ]
