@@ -1,0 +1,5 @@
+import sys
+
+from gpubeam.cli.main import main
+
+sys.exit(main())
