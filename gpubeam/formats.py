@@ -90,10 +90,13 @@ def decode_samples(samples: ArrayLike, sample_format: str) -> ComplexArray:
 def encode_samples(values: ArrayLike, sample_format: str) -> AnyArray:
     """Complex values in a sample format, rounded to the nearest level and clipped to its range."""
     as_choice("sample_format", sample_format, _DTYPES)
-    values = as_complex("values", values)
+    return _encode(as_complex("values", values), sample_format)
+
+
+def _encode(values: ComplexArray, sample_format: str) -> AnyArray:
     if sample_format == "complex":
         return values.astype(np.complex64)
-    parts = np.rint(np.stack([values.real, values.imag], axis=-1))
+    parts = np.rint(np.ascontiguousarray(values[..., None]).view(values.real.dtype))
     if sample_format in PAIR_FORMATS:
         limits = np.iinfo(sample_format)
         return parts.clip(limits.min, limits.max).astype(sample_format)
@@ -177,7 +180,7 @@ class Layout:
         """A C-contiguous block from values with axes (time, channel, pol, antenna)."""
         arranged = values.transpose(np.argsort(self._order))
         arranged = arranged.reshape(arranged.shape[: len(self.axes)])
-        return np.ascontiguousarray(encode_samples(arranged, self.sample_format))
+        return np.ascontiguousarray(_encode(arranged, self.sample_format))
 
 
 def as_axes(axes: Sequence[str]) -> tuple[str, ...]:

@@ -111,7 +111,9 @@ def direct_sum(
     x = (x.conj() if conjugate else x) * gains
     frequencies = np.asarray(frequencies, float)
     if upchannelize > 1:
-        x, keep, frequencies = split_channels(x, keep, frequencies, channel_width, upchannelize, pfb_taps)
+        x, keep, frequencies = split_channels(
+            x, keep, frequencies, channel_width, upchannelize, pfb_taps
+        )
         x = x * keep[..., None, None]
     if average_first:
         frequencies = frequencies.reshape(-1, channel_average).mean(axis=1).repeat(channel_average)

@@ -56,7 +56,7 @@ class KeptCounter:
         self._held_keep = None if rest.all() else rest.copy()
         n_frames = len(joined) // plan.n_fine
         frames = joined[: n_frames * plan.n_fine].reshape(n_frames, plan.n_fine, joined.shape[1])
-        whole = frames.all(axis=1)
+        whole = np.asarray(frames.all(axis=1))
         taps = [whole[tap : tap + n_spectra] for tap in range(plan.pfb_taps)]
         return np.asarray(np.logical_and.reduce(taps))
 

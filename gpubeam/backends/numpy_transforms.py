@@ -33,7 +33,9 @@ class NumpyTransforms:
         self._placement = None
         if not np.array_equal(cells, np.arange(n_cells)):
             ones, antennas = np.ones(len(cells), np.float32), np.arange(len(cells))
-            self._placement = scipy.sparse.csr_array((ones, (cells, antennas)), (n_cells, len(cells)))
+            self._placement = scipy.sparse.csr_array(
+                (ones, (cells, antennas)), (n_cells, len(cells))
+            )
 
     def sum_powers(
         self,
@@ -109,7 +111,9 @@ class NumpyTransforms:
             n_spectra = len(out[spectra])
             first, n_frames = spectra.start * plan.n_fine, n_spectra + plan.pfb_taps - 1
             items = samples[first : first + n_frames * plan.n_fine, channels, 0]
-            frames = decode_items(items, encoding, conjugate).reshape(n_frames, -1, *items.shape[1:])
+            frames = decode_items(items, encoding, conjugate).reshape(
+                n_frames, -1, *items.shape[1:]
+            )
             folded = sum(tap * frames[i : i + n_spectra] for i, tap in enumerate(taps))
             fine = scipy.fft.fft(folded, axis=1, overwrite_x=True)
             out[spectra, channels] = fine[:, :: -1 if plan.descending else 1].swapaxes(1, 2)

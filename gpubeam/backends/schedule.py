@@ -46,7 +46,9 @@ def channel_tiles(plan: Plan, most: int) -> tuple[Channels, ...]:
     tiles = []
     for start in range(0, n_channels, step):
         first, end = start * plan.n_fine, min(start + step, n_channels) * plan.n_fine
-        tiles.append(Channels(*(slice(first // n, end // n) for n in (*merged, plan.channel_average))))
+        tiles.append(
+            Channels(*(slice(first // n, end // n) for n in (*merged, plan.channel_average)))
+        )
     return tuple(tiles)
 
 

@@ -275,6 +275,19 @@ class Beamformer:
         """The worst error that `taps` leaves in a beam's response, as a share of its peak."""
         return self._shaper.worst_error()
 
+    def _memory(self) -> dict[str, int]:
+        """Bytes that grow with the number of channels, at most."""
+        plan, regridding = self._plan, self._pointing.shaping.regridding
+        n_channels, n_inputs = plan.layout.n_channels, self._gains[0].size
+        tables = vars(regridding).values() if regridding else ()
+        n_sums = n_channels * plan.sums_per_channel * plan.n_products * (plan.time_average > 1)
+        return {
+            "weights": sum(getattr(table, "nbytes", 0) for table in tables),
+            "gains": 8 * n_channels * n_inputs,
+            "open averages": 8 * n_sums * plan.grid.size,
+            "held samples": 16 * (plan.spectrum_length - 1) * n_channels * n_inputs,
+        }
+
     def __getstate__(self) -> dict[str, Any]:
         with self._lock:
             return {**self.__dict__, "_lock": None, "_backend": self._backend.save()}

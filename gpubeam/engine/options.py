@@ -52,4 +52,6 @@ def as_gains(gains: ArrayLike | None, layout: Layout, weights: Any = 1.0) -> Com
     largest = np.abs(values).max()
     if largest > 1e18:
         raise ValueError(f"gains must be small enough to square in float32, got {largest:.3g}")
-    return np.multiply(full, weights, out=np.empty(full.shape, np.complex64))
+    weighted = np.empty(full.shape, np.complex64)
+    np.multiply(full, weights, out=weighted)
+    return weighted

@@ -90,7 +90,9 @@ class TiedArrayBeamformer:
         steering = np.empty(shape, np.complex64)
         step = max(1, 2**16 // steering[0].size)
         for start in range(0, shape[0], step):
-            source = steering_vectors(self._positions, self._frequencies[start : start + step], vectors)
+            source = steering_vectors(
+                self._positions, self._frequencies[start : start + step], vectors
+            )
             steering[start : start + step] = source.conj().swapaxes(1, 2) / np.sqrt(shape[1])
         self._steering = steering
 

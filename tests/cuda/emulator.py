@@ -32,7 +32,10 @@ def build(code):
         command = ["g++", "-std=c++17", "-shared", "-fPIC", "-Wl,-Bsymbolic", *flags]
         environment = {key: value for key, value in os.environ.items() if key != "LD_PRELOAD"}
         subprocess.run(
-            [*command, "-x", "c++", "-", "-o", partial], input=text.encode(), env=environment, check=True
+            [*command, "-x", "c++", "-", "-o", partial],
+            input=text.encode(),
+            env=environment,
+            check=True,
         )
         partial.replace(library)
     return ctypes.PyDLL(library)

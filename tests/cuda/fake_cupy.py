@@ -241,7 +241,9 @@ class _Plan:
     def fft(self, a, out, direction):
         source, target = _plain(a), _plain(out)
         assert source.shape == target.shape == self.shape and direction in (-1, 1)
-        transform, norm = (scipy.fft.fftn, "backward") if direction == -1 else (scipy.fft.ifftn, "forward")
+        transform, norm = (
+            (scipy.fft.fftn, "backward") if direction == -1 else (scipy.fft.ifftn, "forward")
+        )
         events["fft"] += 1
         _queue(lambda: np.copyto(target, transform(source, axes=self.axes, norm=norm)))
 

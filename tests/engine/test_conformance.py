@@ -63,7 +63,12 @@ def random_options(rng, array):
     def pick(*choices):
         return choices[rng.integers(len(choices))]
 
-    n, n_pol, n_channels, n_fine = array.n_antennas, pick(1, 2, 2), pick(1, 2, 3, 6), pick(1, 1, 2, 4, 7)
+    n, n_pol, n_channels, n_fine = (
+        array.n_antennas,
+        pick(1, 2, 2),
+        pick(1, 2, 3, 6),
+        pick(1, 1, 2, 4, 7),
+    )
     width = pick(0.4e6, -0.4e6)
     frequencies = 600e6 + width * np.arange(n_channels)
     gains = noise(rng, pick(1, n_channels), n_pol, n) * (rng.random(n) < 0.9)
@@ -125,12 +130,19 @@ def test_formats_in_the_axis_orders_of_real_instruments(rig, rng, sample_format)
 
 @pytest.mark.parametrize("shape", [(256,), (4, 256), (16, 16), (24, 24), (32, 32), (43, 3)])
 def test_sizes_of_real_instruments(rig, rng, shape):
-    array = gb.AntennaArray.line(256, 0.3) if len(shape) == 1 else gb.AntennaArray.grid(shape, (2, 0.3))
+    array = (
+        gb.AntennaArray.line(256, 0.3) if len(shape) == 1 else gb.AntennaArray.grid(shape, (2, 0.3))
+    )
     engine = check(
         *(rig, rng, array, BAND[:2], 19),
         directions=unit_vectors(rng.uniform(-0.7, 0.7, (321, 2))),
         gains=noise(rng, 2, 2, array.n_antennas),
-        **{"n_pol": 2, "sample_format": "offset4-real-high", "time_average": 9, "tile_bytes": 2**20},
+        **{
+            "n_pol": 2,
+            "sample_format": "offset4-real-high",
+            "time_average": 9,
+            "tile_bytes": 2**20,
+        },
     )
     assert engine.path == ("general" if rig.variant in ("", "general") else "fused")
 
@@ -239,7 +251,9 @@ def test_a_tone_falls_in_its_own_fine_channel(each_backend, sense):
         assert (np.sign(np.diff(fine)) == sense).all()
         wanted = n_fine + n_fine // 3
         x = np.zeros((n_fine, 2, 1, 2), np.complex64)
-        x[:, 1] = np.exp(2j * np.pi * (fine[wanted] - band[1]) * np.arange(n_fine) / 1e6)[:, None, None]
+        x[:, 1] = np.exp(2j * np.pi * (fine[wanted] - band[1]) * np.arange(n_fine) / 1e6)[
+            :, None, None
+        ]
         expected = np.zeros((1, 2 * n_fine, 1))
         expected[0, wanted] = 2 * n_fine
         assert_close(each_backend.process(engine, x), expected)
@@ -277,12 +291,16 @@ def test_stokes_signs(each_backend, feeds, first, second, stokes):
 
 
 @pytest.mark.parametrize("array", [SKEWED, gb.AntennaArray.grid((12, 6), (0.4, 1.3))])
-@pytest.mark.parametrize("directions", [None, DIRECTIONS, gb.direction_grid([0.1, 0.3], [-0.4, 0, 0.2])])
+@pytest.mark.parametrize(
+    "directions", [None, DIRECTIONS, gb.direction_grid([0.1, 0.3], [-0.4, 0, 0.2])]
+)
 def test_named_windows(rig, rng, array, directions):
     x = noise(rng, 4, 4, 1, array.n_antennas)
     position = (array.cells + 0.5) / array.shape
     window = np.sin(np.pi * position[:, 0]) * np.sin(np.pi * position[:, 1]) ** 2
-    engine = rig.build(array, BAND, directions=directions, window=("half-sine", "hann"), time_average=2)
+    engine = rig.build(
+        array, BAND, directions=directions, window=("half-sine", "hann"), time_average=2
+    )
     options = {"fft_shape": engine.fft_shape, "directions": directions, "time_average": 2}
     assert_close(rig.process(engine, x), direct_sum(array, BAND, x, window=window, **options)[0])
 

@@ -1,6 +1,7 @@
 """Streaming on the GPU. Nothing here waits for the device, save `save`, `restore` and `counts`."""
 
 import math
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -99,7 +100,7 @@ class CudaBackend(Backend):
             np.float32,
             plan.time_average * plan.n_fine,
             prepare,
-            lambda *part: self._consume(*part, math.prod(shaping.beam_shape)),
+            partial(self._consume, n_beams=math.prod(shaping.beam_shape)),
         )
         return self._feeder.process(voltages, mask, out, stream, job)
 

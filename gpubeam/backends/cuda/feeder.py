@@ -10,7 +10,14 @@ from typing import Any
 import cupy
 import numpy as np
 
-from gpubeam.backends.base import as_host, check_host_block, check_mask, check_out, host_output, is_on_device
+from gpubeam.backends.base import (
+    as_host,
+    check_host_block,
+    check_mask,
+    check_out,
+    host_output,
+    is_on_device,
+)
 from gpubeam.backends.cuda.memory import Buffer, Upload, allocate, new_event
 from gpubeam.backends.cuda.samples import Samples, describe_block
 from gpubeam.backends.plan import Resources
@@ -146,7 +153,9 @@ class Feeder:
         if out is None:
             out = allocate(shape, job.dtype, "output", "pass shorter blocks, or average more")
         elif not is_on_device(out):
-            raise TypeError(f"out must be on the GPU, as the voltages are; got {type(out).__name__}")
+            raise TypeError(
+                f"out must be on the GPU, as the voltages are; got {type(out).__name__}"
+            )
         out = self._view("out", out)
         check_out(out, shape, job.dtype)
         if out.size and cupy.may_share_memory(out, voltages):
@@ -176,7 +185,9 @@ class Feeder:
         step = max(1, min(step, rows_in_part * job.samples_per_row))
 
         def part_at(start: int) -> AnyArray:
-            return np.asarray(voltages[(slice(None),) * layout.time_axis + (slice(start, start + step),)])
+            return np.asarray(
+                voltages[(slice(None),) * layout.time_axis + (slice(start, start + step),)]
+            )
 
         # Reserve memory first, so that running out of it cannot leave half a block consumed.
         for slot in self._slots[: -(-n_times // step)]:

@@ -106,7 +106,10 @@ class Transform:
 
         # CuPy would hand out a plan from this thread's cache, work area and all, whatever stream
         # is using it. A new thread's cache is empty.
-        with needing(self.values.nbytes, "cuFFT work area", SMALLER_TILES), ThreadPoolExecutor(1) as pool:
+        with (
+            needing(self.values.nbytes, "cuFFT work area", SMALLER_TILES),
+            ThreadPoolExecutor(1) as pool,
+        ):
             self._plan = pool.submit(make_plan).result()
 
     def run(self, direction: int = CUFFT_FORWARD) -> None:

@@ -37,12 +37,18 @@ def _first_line(error: Exception) -> str:
     return f"{type(error).__name__}: {lines[0] if lines else ''}"
 
 
+def count_devices() -> int:
+    return _load()[1]
+
+
 def describe_device(device: int | None) -> str:
     """The GPU's name. Raises BackendUnavailable if anything that the back end needs is missing."""
     cupy, n_devices, reason = _load()
     if reason is None:
         if device is not None and device >= n_devices:
-            raise BackendUnavailable(f"device must be below the {n_devices} GPUs here, got {device}")
+            raise BackendUnavailable(
+                f"device must be below the {n_devices} GPUs here, got {device}"
+            )
         name, reason = _try_device(cupy.cuda.Device(device).id)
     if reason is not None:
         raise BackendUnavailable(reason)

@@ -60,7 +60,9 @@ class Regridder:
             for buffer in self._scratch:
                 buffer.take((n_sums * self.width(shaping),), np.float32)
         if shaping.window is not None and self._lags is None:
-            self._lags = Transform((min(self._max_sums, 64), *shaping.window.shape), shaping.window.ndim)
+            self._lags = Transform(
+                (min(self._max_sums, 64), *shaping.window.shape), shaping.window.ndim
+            )
         self._shaping = shaping
 
     def _send(self, name: str, table: Any) -> Any:
@@ -69,7 +71,7 @@ class Regridder:
         return self._uploads[name].send(table)
 
     def __call__(self, sums: Any, channels: slice) -> Any:
-        """From (channel, row, FFT beam), which it may overwrite, to (channel, row, unpicked beam)."""
+        """From (channel, row, FFT beam), which it may overwrite, to what `pick` indexes."""
         tables, (n_channels, n_rows, n_fft) = self._tables, sums.shape
         if "window" in tables and self._lags is not None:
             self._apply_window(sums.reshape((sums.size,)), self._lags)
@@ -80,7 +82,9 @@ class Regridder:
         if "places" in tables:
             out = first.take((n_channels, n_rows, n_long), np.float32)
             places = tables["places"][channels]
-            kernel("gather_taps")(out.size, sums, places, weights, n_rows, n_fft, length, n_long, out)
+            kernel("gather_taps")(
+                out.size, sums, places, weights, n_rows, n_fft, length, n_long, out
+            )
             return out
         n_short = n_fft // length
         partial = first.take((n_channels, n_rows * n_short, n_long), np.float32)

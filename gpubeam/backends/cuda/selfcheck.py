@@ -36,7 +36,9 @@ def open_checked_tied(layout: Layout, resources: Resources) -> CudaTied:
     if resources.self_check:
         small = replace(layout, n_channels=min(layout.n_channels, 2))
         steering = _noise(np.random.default_rng(1), (small.n_channels, small.n_antennas, 3))
-        _compare(CudaTied(small, resources), HostTied("numpy", small, resources), small, 3, steering)
+        _compare(
+            CudaTied(small, resources), HostTied("numpy", small, resources), small, 3, steering
+        )
     return CudaTied(layout, resources)
 
 
@@ -68,7 +70,9 @@ def _compare(backend: Any, reference: Any, layout: Layout, n_times: int, weights
     for wide in (False, True):
         block = layout.pack(3 * _noise(generator, (n_times, *shape)))
         block = block.astype(np.complex128) if wide and block.dtype.kind == "c" else block
-        found, wanted = (b.process(block, None, None, None, gains, weights) for b in (backend, reference))
+        found, wanted = (
+            b.process(block, None, None, None, gains, weights) for b in (backend, reference)
+        )
         error, peak = np.abs(found - wanted).max(), np.abs(wanted).max()
         if not error <= TOLERANCE * peak:
             raise _Mismatch(

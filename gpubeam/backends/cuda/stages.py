@@ -60,7 +60,9 @@ class GeneralStage:
         last = self._transforms[0]
         self._place(samples, gains, last.values)
         last.run()
-        for k, transform in zip(range(len(grid.lengths) - 2, -1, -1), self._transforms[1:], strict=True):
+        for k, transform in zip(
+            range(len(grid.lengths) - 2, -1, -1), self._transforms[1:], strict=True
+        ):
             sizes = grid.extents[k], math.prod(grid.lengths[k + 1 :]), grid.lengths[k]
             self._transpose(transform.values.size, last.values, *sizes, transform.values)
             transform.run()

@@ -25,7 +25,10 @@ class CudaTied:
         self._feeder.outlast(self)
         with self._feeder.ordered():
             n = layout.n_antennas
-            self._place, self._scatter = Placement(np.arange(n), 1, n, n), kernel("scatter_voltages")
+            self._place, self._scatter = (
+                Placement(np.arange(n), 1, n, n),
+                kernel("scatter_voltages"),
+            )
             self._uploads = Upload("gains"), Upload("steering weights", "use fewer directions")
         self._weighted, self._beams = Buffer("decoded samples"), Buffer("voltage beams")
         self._host: list[Any] = [None, None]
@@ -68,11 +71,15 @@ class CudaTied:
         for first in range(0, n_channels, channel_step):
             channels = slice(first, min(first + channel_step, n_channels))
             for start in range(0, samples.n_times, time_step):
-                tile = samples.channels(channels).times(start, min(time_step, samples.n_times - start))
+                tile = samples.channels(channels).times(
+                    start, min(time_step, samples.n_times - start)
+                )
                 lead = (tile.n_channels, tile.n_times * tile.n_pol)
                 weighted = self._weighted.take((*lead, tile.n_antennas), np.complex64)
                 beams = self._beams.take((*lead, out.shape[3]), np.complex64)
                 self._place(tile, gains if len(gains) == 1 else gains[channels], weighted)
                 cupy.matmul(weighted, steering[channels], out=beams)
                 width = math.prod(out.shape[2:])
-                self._scatter(beams.size, beams, tile.n_times, width, first, n_channels, out[start:])
+                self._scatter(
+                    beams.size, beams, tile.n_times, width, first, n_channels, out[start:]
+                )

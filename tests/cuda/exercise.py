@@ -1,0 +1,70 @@
+"""Runs every CUDA kernel on the emulator against the direct sum, in a process of its own, so that
+a sanitizer can be loaded. With arguments OLD NEW N it runs only the fused kernel, with the Nth
+OLD in its source replaced."""
+
+import sys
+from pathlib import Path
+
+import fake_cupy
+import numpy as np
+
+sys.modules.update(fake_cupy.MODULES)
+sys.path.append(str(Path(__file__).parents[1]))
+
+from reference import assert_close, direct_sum, noise, random_samples, unit_vectors  # noqa: E402
+
+import gpubeam as gb  # noqa: E402
+
+rng = np.random.default_rng(0)
+BAND = [600e6, 601e6]
+SKY = unit_vectors(rng.uniform(-0.6, 0.6, (5, 2)))
+SMALL = gb.AntennaArray([[0, 0, 0], [1, 2, 0], [1, 2, 0], [0, 4, 1]], rng.normal(size=(3, 3)))
+
+
+def run(array, sample_format, n_times, taps=None, **options):
+    values, packed = random_samples(rng, (n_times, 2, 2, array.n_antennas), sample_format)
+    options |= {"gains": noise(rng, 2, 2, array.n_antennas), "channel_width": 1e6}
+    mask = np.arange(2 * n_times).reshape(-1, 2) != 3
+    # Small tiles leave no slack in a buffer for an overrun to hide in.
+    engine = gb.Beamformer(
+        array,
+        BAND,
+        n_pol=2,
+        sample_format=sample_format,
+        taps=taps,
+        backend="cuda",
+        self_check=False,
+        tile_bytes=2**14,
+        **options,
+    )
+    parts = [map(fake_cupy.asarray, (packed[s], mask[s])) for s in (np.s_[:1], np.s_[1:])]
+    found = np.concatenate([engine.process(x, mask=keep).get() for x, keep in parts])
+    expected, _ = direct_sum(array, BAND, values, mask=mask, fft_shape=engine.fft_shape, **options)
+    assert_close(found, expected, 1e-5 + 10 * engine.regridding_error)
+
+
+def edit(code):
+    old, new, index = sys.argv[1:]
+    pieces = code.split(old)
+    head, tail = pieces[: int(index) + 1], pieces[int(index) + 1 :]
+    return old.join(head) + new + old.join(tail) if tail else code
+
+
+if sys.argv[1:]:
+    fake_cupy.faults["edit"] = edit
+# Two passes along the rows, several groups of threads, and tasks that do not fill the block.
+run(gb.AntennaArray.grid((2, 35), (1, 1)), "offset4-real-high", 41, time_average=40)
+if not sys.argv[1:]:
+    run(gb.AntennaArray.line(150, 1), "complex", 9, time_average=4, polarization="separate")
+    run(SMALL, "int16", 9, time_average=4, polarization="stokes", window=rng.random(4))
+    run(SMALL, "int8", 13, directions=SKY, upchannelize=3, pfb_taps=2, channel_average=2)
+    run(
+        gb.AntennaArray.grid((2, 12), (1, 1)),
+        "int4-real-low",
+        3,
+        directions=gb.direction_grid([0, 0.1, 0.2, 0.5], [0.2, 0.3, -0.1]),
+    )
+    run(gb.AntennaArray.line(12, 1), "complex", 3, directions=SKY, taps=9)
+    tied = gb.TiedArrayBeamformer(SMALL, BAND, directions=SKY, backend="cuda")
+    assert np.isfinite(tied.process(noise(rng, 3, 2, 1, 4))).all()
+print(*fake_cupy.events)

@@ -1,0 +1,122 @@
+"""The first layer: real NVRTC, for every architecture, and the double against the real CuPy."""
+
+import functools
+import importlib.util
+import inspect
+import json
+import re
+
+import fake_cupy
+import pytest
+from support import lacks, run_python
+
+import gpubeam as gb
+from gpubeam.backends.cuda.samples import _STRUCT
+from gpubeam.backends.cuda.sources import compile_for, parameters, source
+
+pytestmark = pytest.mark.cuda
+ARCHITECTURES = (75, 80, 86, 89, 90, 100, 120)
+STATIC_SHARED_BYTES = 48 * 1024  # the limit on all of them
+
+
+@pytest.fixture(scope="module")
+def sass():
+    if not all(importlib.util.find_spec(name) for name in ("cuda", "cupy")):
+        lacks('the CUDA wheels are not installed: pip install ".[test-cuda]"')
+    import sass
+
+    return sass
+
+
+def specializations(sass):
+    cases = {"×".join(map(str, s)): sass.fused_defines(sass.make_array(s)) for s in sass.SHAPES}
+    cases["fine channels"] = sass.fused_defines(gb.instrument("chime").array, upchannelize=128)
+    return cases
+
+
+def test_the_presets_use_the_specializations_that_are_compiled(sass):
+    for name in ("chime", "chord", "hirax"):
+        assert sass.fused_defines(gb.instrument(name).array) in specializations(sass).values()
+    assert sass.fused_defines(gb.instrument("casm").array) is None
+
+
+@pytest.mark.parametrize("architecture", ARCHITECTURES)
+@pytest.mark.parametrize(
+    "case", ["general", "256", "4×256", "16×16", "24×24", "32×32", "fine channels"]
+)
+def test_kernels_compile_without_spills(sass, case, architecture):
+    code = source("general") if case == "general" else source("fused", specializations(sass)[case])
+    compiled = compile_for(code, architecture)
+    kernels = sass.resources(compiled.log)
+    assert len(kernels) == code.count("__global__") and "warning" not in compiled.log
+    for name, (_, spilled, shared) in kernels.items():
+        assert spilled == 0 and shared <= STATIC_SHARED_BYTES
+        # The widths that the launch wrapper passes are those that the kernel was built for.
+        declared = re.search(rf"\.entry {name}\((.*?)\)", compiled.ptx, re.S)[1].split(",")
+        sizes = [
+            int(re.search(r"\[(\d+)\]", d)[1])
+            if "[" in d
+            else int(re.search(r"\.[usfb](\d+)", d)[1]) // 8
+            for d in declared
+        ]
+        widths = {"int": 4, "float": 4, "Samples": _STRUCT.itemsize}
+        assert sizes == [widths.get(kind, 8) for kind, _ in parameters(code, name)]
+    assert not re.search(r"\b(atom|red)\.", compiled.ptx)
+
+
+def test_instructions_for_a_snapshot_of_chord(sass):
+    assert 2000 < sass.count((24, 24))["warp instructions"] <= 4500
+
+
+def test_a_compile_error_is_reported(sass):
+    with pytest.raises(RuntimeError, match="nonsense"):
+        compile_for("nonsense", 86)
+
+
+# Run where the real CuPy is imported. Cython classes state their signature in their docstring.
+REAL_PARAMETERS = r"""
+import functools, importlib, inspect, json, re, sys
+def parameters(module, name):
+    member = functools.reduce(getattr, name.split("."), importlib.import_module(module))
+    line = (member.__doc__ or "").strip().split("\n")[0]
+    if found := re.fullmatch(r"[\w.]+\((.*)\)( ->.*)?", line):
+        items = re.sub(r"\(.*?\)", "", found[1]).split(",")
+        return [item.split("=")[0].split()[-1] for item in items if item.strip()]
+    try:
+        return list(inspect.signature(member).parameters)
+    except (TypeError, ValueError):
+        return []
+print(json.dumps([parameters(*item) for item in json.loads(sys.argv[1])]))
+"""
+
+
+def test_the_double_has_the_signatures_of_the_real_cupy(sass):
+    members = []
+    for module, entries in fake_cupy.API.items():
+        for entry in entries:
+            own = (
+                [n for n in vars(entry) if not n.startswith("_")] if inspect.isclass(entry) else []
+            )
+            names = [entry.__name__, *(f"{entry.__name__}.{n}" for n in own if n != "run_until")]
+            members += [(module, name) for name in names]
+    members += [("cupy", f"ndarray.{n}") for n in ("data", "device", "flags", "nbytes", "strides")]
+    members += [("cupy.cuda", "Device.attributes"), ("cupy.cuda", "Device.id")]
+    result = run_python("-c", REAL_PARAMETERS, json.dumps(members))
+    assert result.returncode == 0, result.stderr
+    n_compared = 0
+    for (module, name), real in zip(members, json.loads(result.stdout), strict=True):
+        member = functools.reduce(
+            lambda o, n: getattr(o, n, None), name.split("."), fake_cupy.MODULES[module]
+        )
+        # Only the double itself builds arrays and kernels.
+        if (
+            not callable(member)
+            or name in ("ndarray", "RawKernel")
+            or name.endswith(("Error", "Exception"))
+        ):
+            continue
+        ours = [p for p in inspect.signature(member).parameters if p != "self"]
+        theirs = [p.strip("*\\") for p in real if p not in ("self", "cls", "*", "/")]
+        assert [p for p in theirs if p in ours] == ours and ours[:1] == theirs[:1], name
+        n_compared += 1
+    assert n_compared >= 20

@@ -1,0 +1,36 @@
+"""Installs a wheel, an sdist and a git URL outside the checkout, and runs the demo from each."""
+
+import os
+import subprocess
+import sys
+import tempfile
+from pathlib import Path
+
+ROOT = Path(__file__).resolve().parents[1]
+SHIPPED = (
+    "import gpubeam, importlib.resources as r; from gpubeam.backends.cuda.sources import source; "
+    "assert (r.files('gpubeam') / 'py.typed').is_file() and 'butterfly' in source('fused')"
+)
+
+with tempfile.TemporaryDirectory() as name:
+    folder = Path(name)
+
+    def run(*command, **environment):
+        options = {"cwd": folder, "env": {**os.environ, **environment}, "text": True}
+        return subprocess.check_output(command, **options)
+
+    # This builds the wheel from the sdist, so the sdist must hold all that a compiler needs.
+    run(sys.executable, "-m", "build", "--outdir", folder, ROOT)
+    run(sys.executable, "-m", "venv", "venv")
+    (wheel,), (sdist,) = folder.glob("*.whl"), folder.glob("*.tar.gz")
+    for source, compiler, backend in (
+        (wheel, {}, "native"),
+        (sdist, {"CXX": "no-such-compiler"}, "numpy"),
+        (f"git+{ROOT.as_uri()}", {}, "native"),
+    ):
+        run("venv/bin/pip", "uninstall", "-qqy", "gpubeam")
+        run("venv/bin/pip", "install", "-q", source, **compiler)
+        run("venv/bin/python", "-c", SHIPPED)
+        printed = run("venv/bin/gpubeam", "demo")
+        assert f"{backend}, " in printed and "found at         east +0.012" in printed, printed
+        print(f"{source}: the demo ran on {backend}")
