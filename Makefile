@@ -37,7 +37,8 @@ notebooks: .venv/native .venv/test .venv/dev
 	$(BIN)/jupyter execute $(NOTEBOOK_FLAGS) notebooks/*.ipynb
 
 # Rewrites the measured part of docs/performance.md, and its chart.
-bench: .venv/native .venv/test .venv/dev
+bench: .venv/native .venv/test .venv/test-cuda .venv/dev
+	mkdir -p build
 	env -u OPENBLAS_CORETYPE -u OPENBLAS_L2_SIZE $(BIN)/pytest -q benchmarks \
 		--benchmark-json build/benchmarks.json
 	$(BIN)/python benchmarks/report.py build/benchmarks.json

@@ -16,6 +16,9 @@ AXIS_ORDERS = {
 }
 
 
+VARIANTS = ["int8", "complex", "LWA", "GUPPI", "DSA-110"]
+
+
 def label(shape):
     return "×".join(map(str, shape))
 
@@ -76,3 +79,8 @@ class Case:
 def check_equal(found, expected):
     error = np.abs(found - expected).max() / np.abs(expected).max()
     assert found.shape == expected.shape and error <= 1e-5, f"results differ by {error:.2g}"
+
+
+def markdown(headings, rows):
+    lines = [headings, ["---"] * len(headings), *rows]
+    return "\n".join(f"| {' | '.join(map(str, line))} |" for line in lines)

@@ -15,7 +15,8 @@ from threadpoolctl import threadpool_limits
 
 import gpubeam as gb
 
-compiled = numba.njit(nogil=True, fastmath=True, cache=True)
+C = 299792458.0
+compiled = numba.njit(nogil=True, fastmath=True)
 
 
 @compiled
@@ -42,7 +43,7 @@ def _complex(x, gains, out):
 
 
 def _make_loader(decode):
-    @numba.njit(nogil=True, fastmath=True)
+    @compiled
     def load(x, gains, out):
         """From (time, pol, row, column) to the occupied corner of (time, pol, row, 2 × column)."""
         for t in range(x.shape[0]):
@@ -119,10 +120,10 @@ class SpatialFftw:
     def average(self, x, gains, load):
         """The summed beams of (time, pol, antenna), for gains from `split_gains`."""
         total = np.zeros(self.parts.shape[1], np.float32)
-        scratch = np.empty((len(x), 2, x.shape[2]), x.dtype)
         if x.strides[2] == x.itemsize:
-            np.copyto(scratch, x) if not x.flags.c_contiguous else (scratch := x)
+            scratch = np.ascontiguousarray(x)
         else:
+            scratch = np.empty(x.shape, x.dtype)
             _gather(x, scratch)
         execute, cells, parts = [plan.execute for plan in self.plans], self.cells, self.parts
         for batch in scratch.reshape(-1, self.batch, 2, *self.shape):
@@ -191,6 +192,60 @@ def fftw_pipeline(case, threads):
 
         run_jobs(work, list(np.ndindex(out.shape[:2])), threads)
         return out
+
+    return run
+
+
+@compiled
+def _decode_series(x, ramp, out):
+    """From (time, pol, antenna) bytes to (time, 2 × input) floats, turned by each time's phase."""
+    for t in range(x.shape[0]):
+        flat, row, c, s = x[t].ravel(), out[t], ramp[t].real, ramp[t].imag
+        for j in range(len(flat)):
+            re, im = np.float32(np.int32(flat[j] >> 4) - 8), np.float32(np.int32(flat[j] & 15) - 8)
+            row[2 * j], row[2 * j + 1] = re * c - im * s, re * s + im * c
+
+
+def fftw_fine_channels(case, directions, n_fine=128, n_merged=8):
+    """CHIME's work, on one thread: a falling band is upchannelized by FFTW, goes through the
+    spatial pipeline above, and is regridded to a product grid by two GEMMs."""
+    n, n_times, n_groups = case.array.n_antennas, case.length // n_fine, n_fine // n_merged
+    spatial = SpatialFftw(case.shape, *tune(case.shape, n_times * n_merged))
+    gains = split_gains(case.gains / np.sqrt(2 * n * n_times * n_merged), case.shape)
+    times = np.arange(n_fine)
+    ramp = (np.exp(-2j * np.pi * (0.5 / n_fine - 0.5) * times) / np.sqrt(n_fine)).astype("c8")
+    series = pyfftw.empty_aligned((n_fine, 2 * n + 4), np.complex64)
+    # Laid out so that the samples of one average are contiguous.
+    spectra = pyfftw.empty_aligned((n_fine, n_times, 2 * n), np.complex64)
+    plans = [
+        pyfftw.FFTW(
+            series[:, : 2 * n], spectra[:, t], (0,), flags=("FFTW_PATIENT",), planning_timelimit=10
+        )
+        for t in range(n_times)
+    ]
+    width = case.frequencies[1] - case.frequencies[0]
+    centres = np.add.outer(case.frequencies, ((np.arange(n_groups) + 0.5) / n_groups - 0.5) * width)
+    factors = []
+    for k, (extent, length) in enumerate(zip(case.shape, case.fft_shape, strict=True)):
+        steps = np.multiply.outer(centres, np.unique(directions[:, k])) * case.array.basis[k, k] / C
+        y = np.pi * (steps[..., None] - np.arange(length) / length)
+        factors.append((np.sin((2 * extent - 1) * y) / (length * np.sin(y))).astype(np.float32))
+    east, north = factors[0], np.ascontiguousarray(factors[1].swapaxes(2, 3))
+
+    def run(voltages):
+        sums = np.empty((case.n_channels, n_groups, case.n_rows, *case.fft_shape), np.float32)
+        for row, channel in np.ndindex(case.n_rows, case.n_channels):
+            for t, plan in enumerate(plans):
+                start = row * case.length + t * n_fine
+                block = np.ascontiguousarray(voltages[start : start + n_fine, channel])
+                _decode_series(block, ramp, series.view(np.float32))
+                plan.execute()
+            for group, x in enumerate(spectra.reshape(n_groups, -1, 2, n)[::-1]):
+                sums[channel, group, row] = spatial.average(x, gains[channel], LOADERS["complex"])
+        with threadpool_limits(1):
+            partial = sums.reshape(*sums.shape[:2], -1, case.fft_shape[1]) @ north
+            beams = east[:, :, None] @ partial.reshape(*sums.shape[:4], -1)
+        return beams.reshape(-1, case.n_rows, len(directions)).swapaxes(0, 1)
 
     return run
 

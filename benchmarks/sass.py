@@ -9,13 +9,15 @@ import sys
 import tempfile
 from pathlib import Path
 
+from cases import SHAPES as TIMED_SHAPES
+from cases import label, make_array, markdown
 from cuda.pathfinder import find_nvidia_binary_utility
 
 import gpubeam as gb
 from gpubeam.backends.cuda.sources import compile_for, source
 from gpubeam.backends.cuda.specialization import specialize
 
-SHAPES = [(256,), (4, 256), (16, 16), (24, 24), (32, 32)]
+SHAPES = [*TIMED_SHAPES, (16, 16)]
 # Warps, blocks and kilobytes of shared memory on one SM, from the CUDA programming guide.
 LIMITS = {
     75: (32, 16, 64),
@@ -31,12 +33,6 @@ LIMITS = {
 def fused_defines(array, **options):
     options = {"n_pol": 2, "sample_format": "offset4-real-high", **options}
     return specialize(gb.Beamformer(array, [600e6, 601e6], backend="numpy", **options)._plan)
-
-
-def make_array(shape):
-    return (
-        gb.AntennaArray.grid(shape, (6.3, 8.5)) if shape[1:] else gb.AntennaArray.line(*shape, 0.3)
-    )
 
 
 def resources(log):
@@ -94,9 +90,10 @@ def count(shape, architecture=86):
     }
 
 
+def table(architecture=86):
+    rows = {label(shape): count(shape, architecture) for shape in SHAPES}
+    return markdown(["Array", *rows["256"]], [[name, *row.values()] for name, row in rows.items()])
+
+
 if __name__ == "__main__":
-    rows = {"×".join(map(str, shape)): count(shape, *map(int, sys.argv[1:])) for shape in SHAPES}
-    names = ["array", *rows["256"]]
-    print("|", " | ".join(names), "|\n" + "|---" * len(names) + "|")
-    for name, row in rows.items():
-        print("|", " | ".join(map(str, [name, *row.values()])), "|")
+    print(table(*map(int, sys.argv[1:])))

@@ -102,5 +102,6 @@ def regrid(
     for start in range(0, len(channels) if result.size else 0, step):
         some = slice(start, start + step)
         shaping = Shaper(grid, channels[some], aperture, taps, given.dtype).for_directions(vectors)
-        result[some] = apply_shaping(rows[some], shaping, slice(0, step), usable_cores())
+        with np.errstate(all="ignore"):
+            result[some] = apply_shaping(rows[some], shaping, slice(0, step), usable_cores())
     return np.ascontiguousarray(result.swapaxes(0, 1)).reshape(*lead, len(vectors))

@@ -1,5 +1,7 @@
 """Applies a `Shaping` to FFT beams in host memory."""
 
+import math
+
 import numpy as np
 import scipy.fft
 import scipy.sparse
@@ -8,33 +10,31 @@ from gpubeam.backends.threads import share_work
 from gpubeam.dtypes import FloatArray
 from gpubeam.weights.shaping import Factors, Shaping, Taps
 
+# Multiply-adds that take less time than setting up threads, or than holding those of BLAS back.
+SMALL_WORK = 2**17
+
 
 def apply_shaping(beams: FloatArray, shaping: Shaping, channels: slice, threads: int) -> FloatArray:
     """From (channel, ..., flat FFT beam) to (channel, ..., beam), for those channels' weights."""
     if shaping.window is None and shaping.regridding is None:
         return beams if shaping.pick is None else beams.take(shaping.pick, axis=-1)
     rows = beams.reshape(len(beams), -1, beams.shape[-1])
-    result = np.empty((*rows.shape[:2], np.prod(shaping.beam_shape)), beams.dtype)
+    (n_channels, n_rows, n_fft), n_beams = rows.shape, math.prod(shaping.beam_shape)
+    if rows.size * n_beams <= SMALL_WORK:
+        return _apply_steps(rows, shaping, channels).reshape(*beams.shape[:-1], -1)
+    result = np.empty((n_channels, n_rows, n_beams), beams.dtype)
 
     def shape_piece(piece: tuple[slice, slice]) -> None:
-        values, regridding = rows[piece], shaping.regridding
-        if shaping.window is not None:
-            values = _apply_window(values, shaping.window)
         weights = slice(channels.start + piece[0].start, channels.start + piece[0].stop)
-        if isinstance(regridding, Factors):
-            values = _apply_factors(values, regridding, weights)
-        elif isinstance(regridding, Taps):
-            values = _apply_taps(values, regridding, weights)
-        result[piece] = values if shaping.pick is None else values.take(shaping.pick, axis=-1)
+        result[piece] = _apply_steps(rows[piece], shaping, weights)
 
     # Pieces of about a megabyte keep what lies between the two factors in cache.
-    n_channels, n_rows, n_fft = rows.shape
-    width = max(n_fft, result.shape[-1])
+    width = max(n_fft, n_beams)
     if isinstance(shaping.regridding, Factors):
         n_long, long_length = shaping.regridding.long.shape[1:]
         width = max(width, n_fft // long_length * n_long)
     row_step = min(n_rows, max(16 if width <= 2**20 else 1, 2**18 // width))
-    channel_step = max(1, 2**18 // (width * row_step))
+    channel_step = max(1, min(2**18 // (width * row_step), n_channels // threads))
     pieces = [
         (slice(channel, min(channel + channel_step, n_channels)), slice(row, row + row_step))
         for channel in range(0, n_channels, channel_step)
@@ -42,6 +42,16 @@ def apply_shaping(beams: FloatArray, shaping: Shaping, channels: slice, threads:
     ]
     share_work(shape_piece, pieces, threads)
     return result.reshape(*beams.shape[:-1], -1)
+
+
+def _apply_steps(beams: FloatArray, shaping: Shaping, channels: slice) -> FloatArray:
+    if shaping.window is not None:
+        beams = _apply_window(beams, shaping.window)
+    if isinstance(shaping.regridding, Factors):
+        beams = _apply_factors(beams, shaping.regridding, channels)
+    elif isinstance(shaping.regridding, Taps):
+        beams = _apply_taps(beams, shaping.regridding, channels)
+    return beams if shaping.pick is None else beams.take(shaping.pick, axis=-1)
 
 
 def _apply_window(beams: FloatArray, window: FloatArray) -> FloatArray:

@@ -76,8 +76,16 @@ constexpr double cosine(int numerator, int denominator) {
     return sum;
 }
 
-// x exp(-2πi K / N). The larger of cosine and sine is factored out, so that the compiler can
-// fuse it into the sums that follow: a butterfly is then six multiply-adds.
+// A GPU's multiply-add has a register of its own for the result, so the fewest operations win.
+// x86's overwrites an input, and the copies that this takes outweigh what it saves.
+#ifdef __CUDACC__
+constexpr bool FUSE_TWIDDLES = true;
+#else
+constexpr bool FUSE_TWIDDLES = false;
+#endif
+
+// x exp(-2πi K / N). With the larger of cosine and sine factored out, the compiler can fuse that
+// factor into the sums that follow: a radix-2 butterfly is then six multiply-adds.
 template <int K, int N, class T>
 GB_INLINE Complex<T> turn(Complex<T> x) {
     constexpr double c = cosine(K, N), s = -cosine(4 * K + 3 * N, 4 * N);
@@ -85,6 +93,8 @@ GB_INLINE Complex<T> turn(Complex<T> x) {
         return x;
     } else if constexpr (4 * K % (4 * N) == N) {
         return {x.im, -x.re};
+    } else if constexpr (!FUSE_TWIDDLES && 8 * K % N != 0) {
+        return x * Complex<float>{float(c), float(s)};
     } else if constexpr (c * c >= s * s) {
         constexpr float t = float(s / c);
         return Complex<T>{x.re - x.im * t, x.im + x.re * t} * float(c);
@@ -101,7 +111,7 @@ GB_INLINE void quarter_turns(Complex<T> a, Complex<T> b, Complex<T>& minus, Comp
     plus = {a.re - b.im, a.im + b.re};
 }
 
-// The DFT of 2, 3 or 5 points, in place.
+// The DFT of 2, 3, 4 or 5 points, in place.
 template <int P, class T>
 GB_INLINE void butterfly(Complex<T> (&x)[P]) {
     const Complex<T> first = x[0];
@@ -112,6 +122,11 @@ GB_INLINE void butterfly(Complex<T> (&x)[P]) {
         const Complex<T> sum = x[1] + x[2], difference = x[1] - x[2];
         x[0] = first + sum;
         quarter_turns(first - sum * 0.5f, difference * 0.8660254037844386f, x[1], x[2]);
+    } else if constexpr (P == 4) {
+        const Complex<T> even = first + x[2], odd = x[1] + x[3];
+        quarter_turns(first - x[2], x[1] - x[3], x[1], x[3]);
+        x[0] = even + odd;
+        x[2] = even - odd;
     } else {
         static_assert(P == 5, "lengths must have no prime factor above 5");
         constexpr float c1 = 0.30901699437494745f, c2 = -0.8090169943749475f;
@@ -121,6 +136,13 @@ GB_INLINE void butterfly(Complex<T> (&x)[P]) {
         quarter_turns(first + a * c1 + b * c2, (c + d * ratio) * s1, x[1], x[4]);
         quarter_turns(first + a * c2 + b * c1, (c * ratio - d) * s1, x[2], x[3]);
     }
+}
+
+// The multiple of `other` that is 1 modulo `modulus`.
+constexpr int unit_residue(int modulus, int other) {
+    int multiple = other;
+    while (multiple % modulus != 1) multiple += other;
+    return multiple;
 }
 
 // store(k, Σ_n load(n) exp(-2πi n (k + Half / 2) / N)) for k < N, by decimation in time.
@@ -134,8 +156,31 @@ GB_INLINE void dft(Load&& load, Store&& store) {
         // Alternating signs shift by N / 2 bins: the half bin, and a rotation of the output.
         dft<N, 0, T>([&](int n) { return n % 2 ? load(n) * -1.0f : load(n); },
                      [&](int k, Complex<T> x) { store((k + N / 2) % N, x); });
+    } else if constexpr (N % 2 == 0 && N != (N & -N)) {
+        // Good and Thomas: factors with no common divisor need no twiddles between them. The half
+        // bin becomes Odd / 2 bins, which is half a bin of the even factor and a change of signs.
+        constexpr int Even = N & -N, Odd = N / Even;
+        Complex<T> parts[Even][Odd];
+        unroll<Even>([&](auto part) {
+            constexpr int J = decltype(part)::value;
+            dft<Odd, 0, T>(
+                [&](int n) {
+                    const int index = Odd * J + Even * n;
+                    return Half && (n + index / N) % 2 ? load(index % N) * -1.0f : load(index % N);
+                },
+                [&](int k, Complex<T> x) { parts[J][k] = x; });
+        });
+        unroll<Odd>([&](auto bin) {
+            constexpr int K = decltype(bin)::value;
+            constexpr int FROM_ODD = unit_residue(Odd, Even), FROM_EVEN = unit_residue(Even, Odd);
+            dft<Even, Half, T>([&](int n) { return parts[n][K]; },
+                               [&](int k, Complex<T> x) {
+                                   store((K * FROM_ODD + k * FROM_EVEN + Half * (Odd / 2)) % N, x);
+                               });
+        });
     } else {
-        constexpr int P = N % 2 == 0 ? 2 : N % 3 == 0 ? 3 : 5, Rest = N / P;
+        constexpr int P = !FUSE_TWIDDLES && N % 4 == 0 ? 4 : N % 2 == 0 ? 2 : N % 3 == 0 ? 3 : 5;
+        constexpr int Rest = N / P;
         Complex<T> parts[P][Rest];
         unroll<P>([&](auto part) {
             constexpr int J = decltype(part)::value;

@@ -7,7 +7,9 @@
 
 constexpr int MAX_LANES = 16, MAX_PASSES = 12;
 
-// The lengths that have an unrolled transform.
+// The lengths that have an unrolled transform. The longer ones serve only as a first pass with
+// built-in twiddles.
+constexpr int MAX_TABLE_RADIX = 16;
 constexpr int RADICES[] = {1, 2, 3, 4, 5, 6, 8, 9, 10, 12, 15, 16, 20, 24, 32};
 constexpr int N_RADICES = sizeof(RADICES) / sizeof(int);
 

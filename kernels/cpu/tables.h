@@ -28,22 +28,24 @@ public:
     Tables(const Tables&) = delete;
 
 private:
-    // Indices into RADICES: as few passes as possible, and then as even as possible.
-    static std::vector<int> factorize(int span) {
+    // Indices into RADICES, largest first: as few passes as possible, and then as even as possible.
+    static std::vector<int> factorize(int span, int largest_first) {
         std::vector<int> chosen;
         for (int n_passes = 1; n_passes <= MAX_PASSES; ++n_passes)
-            for (int largest = 0; largest < N_RADICES; ++largest)
-                if (search(span, n_passes, largest, chosen)) return chosen;
+            for (int first = 0; first < N_RADICES && RADICES[first] <= largest_first; ++first)
+                if (search(span, n_passes, first, chosen)) return chosen;
         throw std::invalid_argument("FFT lengths must have no prime factor above 5");
     }
 
-    static bool search(int span, int n_passes, int largest, std::vector<int>& chosen) {
-        if (n_passes == 0) return span == 1;
-        for (int i = largest; i >= (span > 1); --i)
-            if (span % RADICES[i] == 0 && search(span / RADICES[i], n_passes - 1, i, chosen)) {
-                chosen.push_back(i);
+    static bool search(int span, int n_passes, int index, std::vector<int>& chosen) {
+        if (span % RADICES[index]) return false;
+        chosen.push_back(index);
+        span /= RADICES[index];
+        if (n_passes == 1 && span == 1) return true;
+        for (int next = index; n_passes > 1 && next > 0; --next)
+            if (RADICES[next] <= MAX_TABLE_RADIX && search(span, n_passes - 1, next, chosen))
                 return true;
-            }
+        chosen.pop_back();
         return false;
     }
 
@@ -60,7 +62,7 @@ private:
 
         std::vector<int> residues(axis.phases);
         for (int phase = 0; phase < axis.phases; ++phase) residues[phase] = phase;
-        for (int index : factorize(axis.span)) {
+        for (int index : factorize(axis.span, axis.phases > 2 ? MAX_TABLE_RADIX : axis.span)) {
             const int radix = RADICES[index], n_blocks = residues.size();
             const int stride = length / n_blocks / radix;
             std::vector<float>& table = twiddles[k][axis.n_passes];

@@ -21,17 +21,20 @@ struct Butterflies {
     ptrdiff_t twiddle_step, count;
 };
 
-template <int Radix, bool Twiddled, class Out>
+// The first pass has the even or the odd bins' twiddles built in; other passes read a table.
+enum Twiddles { EVEN, ODD, TABLE };
+
+template <int Radix, Twiddles Kind, class Out>
 __attribute__((flatten)) void run_butterflies(const Butterflies<Out>& arguments) {
     Butterflies<Out> b = arguments;
     for (; b.count > 0; --b.count) {
         const ptrdiff_t in_stride = opaque(b.in_stride * sizeof(Voltage));
         const ptrdiff_t out_stride =
             sizeof(Out) == sizeof(Floats) ? sizeof(Out) : opaque(b.out_stride * sizeof(Out));
-        dft<Radix, 0, Floats>(
+        dft<Radix, Kind == ODD, Floats>(
             [&](int n) {
                 const Voltage x = *(const Voltage*)((const char*)b.in + n * in_stride);
-                if (!Twiddled || n == 0) return x;
+                if (Kind != TABLE || n == 0) return x;
                 return x * Complex<float>{b.twiddles[2 * n], b.twiddles[2 * n + 1]};
             },
             [&](int k, Voltage x) { put(*(Out*)((char*)b.out + k * out_stride), x); });
@@ -42,16 +45,18 @@ __attribute__((flatten)) void run_butterflies(const Butterflies<Out>& arguments)
 }
 
 template <class Out, int... I>
-GB_INLINE void dispatch(int radix_index, bool twiddled, const Butterflies<Out>& b,
+GB_INLINE void dispatch(int radix_index, Twiddles kind, const Butterflies<Out>& b,
                         std::integer_sequence<int, I...>) {
-    static constexpr void (*table[][2])(const Butterflies<Out>&) = {
-        {run_butterflies<RADICES[I], false, Out>, run_butterflies<RADICES[I], true, Out>}...};
-    table[radix_index][twiddled](b);
+    static constexpr void (*table[][3])(const Butterflies<Out>&) = {
+        {run_butterflies<RADICES[I], EVEN, Out>, run_butterflies<RADICES[I], ODD, Out>,
+         run_butterflies<RADICES[I] <= MAX_TABLE_RADIX ? RADICES[I] : 1, TABLE, Out>}...};
+    table[radix_index][kind](b);
 }
 
 template <class Out>
-GB_INLINE void run_pass(const Axis& axis, int pass, bool twiddled, const Butterflies<Out>& b) {
-    dispatch(axis.radix_index[pass], twiddled, b, std::make_integer_sequence<int, N_RADICES>{});
+GB_INLINE void run_pass(const Axis& axis, int pass, ptrdiff_t block, const Butterflies<Out>& b) {
+    const Twiddles kind = pass > 0 || axis.phases > 2 ? TABLE : block ? ODD : EVEN;
+    dispatch(axis.radix_index[pass], kind, b, std::make_integer_sequence<int, N_RADICES>{});
 }
 
 // Does `pass` and all later ones on one block of `size` points, depth first to stay in cache.
@@ -60,11 +65,11 @@ void descend(const Axis& axis, int pass, ptrdiff_t block, ptrdiff_t size, const 
              ptrdiff_t stride, Voltage* work, Out* out) {
     const int radix = RADICES[axis.radix_index[pass]];
     const ptrdiff_t rest = size / radix;
-    run_pass<Voltage>(axis, pass, block != 0,
+    run_pass<Voltage>(axis, pass, block,
                       {in, rest * stride, stride, work, rest, 1,
                        axis.twiddles[pass] + 2 * block * radix, 0, rest});
     if (pass + 2 == axis.n_passes) {
-        run_pass<Out>(axis, pass + 1, true,
+        run_pass<Out>(axis, pass + 1, block,
                       {work, 1, rest, out + block * size, 1, rest,
                        axis.twiddles[pass + 1] + 2 * block * size, 2 * rest, radix});
         return;
@@ -88,7 +93,7 @@ void transform(const Axis& axis, const Voltage* in, ptrdiff_t stride, ptrdiff_t 
     const ptrdiff_t strip = 8192 / sizeof(Voltage) / axis.span;
     for (ptrdiff_t column = 0; column < n_columns; column += strip)
         for (int phase = 0; phase < axis.phases; ++phase)
-            run_pass<Out>(axis, 0, phase != 0,
+            run_pass<Out>(axis, 0, phase,
                           {in + column, stride, 1, out + column * axis.length + phase * axis.span,
                            1, axis.length, axis.twiddles[0] + 2 * phase * axis.span, 0,
                            n_columns - column < strip ? n_columns - column : strip});
