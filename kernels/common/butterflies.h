@@ -158,8 +158,8 @@ GB_INLINE void dft(Load&& load, Store&& store) {
                      [&](int k, Complex<T> x) { store((k + N / 2) % N, x); });
     } else if constexpr (N % 2 == 0 && N != (N & -N)) {
         // Good and Thomas: factors with no common divisor need no twiddles between them. The half
-        // bin becomes Odd / 2 bins, which is half a bin of the even factor and a change of signs.
-        constexpr int Even = N & -N, Odd = N / Even;
+        // bin is done as WHOLE + ½ bins, which changes only signs in the odd factor.
+        constexpr int Even = N & -N, Odd = N / Even, WHOLE = Half * (Odd / 2);
         Complex<T> parts[Even][Odd];
         unroll<Even>([&](auto part) {
             constexpr int J = decltype(part)::value;
@@ -175,7 +175,8 @@ GB_INLINE void dft(Load&& load, Store&& store) {
             constexpr int FROM_ODD = unit_residue(Odd, Even), FROM_EVEN = unit_residue(Even, Odd);
             dft<Even, Half, T>([&](int n) { return parts[n][K]; },
                                [&](int k, Complex<T> x) {
-                                   store((K * FROM_ODD + k * FROM_EVEN + Half * (Odd / 2)) % N, x);
+                                   const int whole = k + N - WHOLE;
+                                   store((K * FROM_ODD + whole * FROM_EVEN + WHOLE) % N, x);
                                });
         });
     } else {
