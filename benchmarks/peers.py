@@ -11,11 +11,13 @@ import numba
 import numpy as np
 import pyfftw
 import scipy.fft
-from threadpoolctl import threadpool_limits
+from threadpoolctl import ThreadpoolController
 
 import gpubeam as gb
 
 C = 299792458.0
+# Found once: looking for the libraries takes a millisecond, which is not a peer's work.
+BLAS = ThreadpoolController().select(user_api="blas")
 compiled = numba.njit(nogil=True, fastmath=True)
 
 
@@ -242,7 +244,7 @@ def fftw_fine_channels(case, directions, n_fine=128, n_merged=8):
                 plan.execute()
             for group, x in enumerate(spectra.reshape(n_groups, -1, 2, n)[::-1]):
                 sums[channel, group, row] = spatial.average(x, gains[channel], LOADERS["complex"])
-        with threadpool_limits(1):
+        with BLAS.limit(limits=1):
             partial = sums.reshape(*sums.shape[:2], -1, case.fft_shape[1]) @ north
             beams = east[:, :, None] @ partial.reshape(*sums.shape[:4], -1)
         return beams.reshape(-1, case.n_rows, len(directions)).swapaxes(0, 1)
@@ -279,7 +281,7 @@ def blas_direct(case, threads, steering=None):
     def run(voltages):
         x = standard_items(case, voltages)
         out = np.zeros((case.n_rows, case.n_channels, 2 * product.shape[1]), np.float32)
-        with threadpool_limits(threads):
+        with BLAS.limit(limits=threads):
             for row, channel in np.ndindex(out.shape[:2]):
                 block = np.ascontiguousarray(
                     x[row * case.length : (row + 1) * case.length, channel]

@@ -51,7 +51,13 @@ def test_peers(measure, shape, threads, name):
     is_slow = name in ("blas", "scipy", "numpy")
     case = make_case(shape, n_rows=1 if is_slow else 4)
     key, run = ("peers", label(shape), threads, name), checked(name, case, threads)
-    measure(key, run, case.voltages, work=case.n_snapshots, rounds=2 if is_slow else 8)
+    measure(
+        key,
+        run,
+        case.voltages,
+        work=case.n_snapshots,
+        rounds=2 if name == "blas" else 5 if is_slow else 8,
+    )
 
 
 @pytest.mark.parametrize("name", ["native", "fftw"])
@@ -104,7 +110,7 @@ def test_scaling(measure, shape):
     )
 
 
-@pytest.mark.parametrize("n_beams", [1, 4, 8, 16, 24, 32, 48, 64, 96])
+@pytest.mark.parametrize("n_beams", [1, 2, 4, 8, 12, 16, 24, 32, 64])
 @pytest.mark.parametrize("name", ["native", "blas"])
 @pytest.mark.parametrize("shape", SHAPES[:2], ids=label)
 def test_few_beams(measure, shape, name, n_beams):

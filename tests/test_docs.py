@@ -1,0 +1,58 @@
+"""Runs the examples of the README and the docs, and checks their links."""
+
+import re
+import shlex
+from pathlib import Path
+
+import pytest
+from support import ROOT
+
+import gpubeam as gb
+from gpubeam.cli.main import main
+
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+BLOCK = re.compile(r"(?:<!-- (\S+) -->\n)?```(python|console|toml)\n(.*?)```", re.S)
+
+
+def run_page(page, *, on_gpu):
+    names, n_run = {}, 0
+    for label, language, text in BLOCK.findall(page.read_text("utf-8")):
+        if language == "toml":
+            Path(label).write_text(text)
+        elif language == "console":
+            for line in text.splitlines():
+                assert main(shlex.split(line.removeprefix("$ gpubeam "))) == 0, line
+        elif on_gpu or label != "gpu":
+            exec(compile(text, str(page), "exec"), names)
+        n_run += 1
+    assert n_run
+
+
+@pytest.mark.parametrize(
+    "page", [p for p in PAGES if BLOCK.search(p.read_text("utf-8"))], ids=lambda p: p.name
+)
+def test_examples(page, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    run_page(page, on_gpu=False)
+
+
+@pytest.mark.cuda
+def test_embedding_on_the_cuda_back_end(request, monkeypatch):
+    if "cuda" not in gb.available_backends():
+        request.getfixturevalue("double")
+        monkeypatch.setitem(gb.Beamformer.__init__.__kwdefaults__, "tile_bytes", 2**17)
+    run_page(ROOT / "docs" / "embedding.md", on_gpu=True)
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_links(page):
+    for target, anchor in re.findall(r"\]\((?!http)([^)#]+)#?([^)]*)\)", page.read_text("utf-8")):
+        assert (page.parent / target).exists()
+        if anchor:
+            headings = re.findall(r"^#+ (.*)", (page.parent / target).read_text("utf-8"), re.M)
+            assert anchor in [heading.lower().replace(" ", "-") for heading in headings]
+
+
+def test_the_api_page_has_every_public_name():
+    text = (ROOT / "docs" / "api.md").read_text("utf-8")
+    assert [name for name in gb.__all__ if not re.search(rf"`{name}\b", text)] == []

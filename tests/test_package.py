@@ -1,0 +1,98 @@
+"""What a release promises, and the shape of the package."""
+
+import ast
+import dataclasses
+import inspect
+import re
+import shutil
+
+import h5py
+import numpy as np
+import pytest
+from support import ROOT, run_python
+
+import gpubeam as gb
+from gpubeam.cli.main import gpubeam
+
+STORED = ROOT / "tests" / "data" / "beams-v1.h5"
+LAYERS = [
+    {"dtypes"},
+    {"checks"},
+    {"formats"},
+    {"geometry"},
+    {"weights"},
+    {"backends"},
+    {"io", "analysis", "engine"},
+    {"cli"},
+]
+
+
+def signature(function):
+    found = inspect.signature(function)
+    bare = [p.replace(annotation=p.empty) for p in found.parameters.values() if p.name != "self"]
+    return str(inspect.Signature(bare))
+
+
+def public_interface():
+    for name in gb.__all__:
+        member = getattr(gb, name)
+        if dataclasses.is_dataclass(member):
+            yield f"{name}: {', '.join(field.name for field in dataclasses.fields(member))}"
+        else:
+            yield name + ("" if name == "BackendUnavailable" else signature(member))
+        for key in sorted(vars(member)) if inspect.isclass(member) else ():
+            if not key.startswith("_") and key not in getattr(member, "__dataclass_fields__", ()):
+                part = getattr(member, key)
+                yield f"{name}.{key}{signature(part) if callable(part) else ''}"
+    for name, command in sorted(gpubeam.commands.items()):
+        for option in command.params:
+            choices = "|".join(getattr(option.type, "choices", ()))
+            default = f"= {option.default}" if type(option.default) in (str, int, float) else ""
+            yield " ".join(
+                filter(
+                    None, ["gpubeam", name, *option.opts, *option.secondary_opts, choices, default]
+                )
+            )
+
+
+def test_public_signatures_and_flags_are_as_pinned():
+    assert list(public_interface()) == (ROOT / "tests" / "public_api.txt").read_text().splitlines()
+
+
+def test_a_stored_file_of_format_1_opens_whole():
+    """Two antennas 0.5 m apart saw (1, 1j) at wavelengths of 1 and 2 m, with one sample masked."""
+    stored = gb.read_beams(STORED)
+    np.testing.assert_allclose(stored.power, [[[2, 1], [1 + 0.5**0.5, 1]]] * 2, rtol=1e-6)
+    assert stored.counts.tolist() == [[2, 2], [2, 1]] and stored.times.tolist() == [0.25, 0.75]
+    assert stored.frequencies.tolist() == [299792458, 149896229]
+    np.testing.assert_allclose(stored.directions, [[0.5, 0, 0.75**0.5], [0, 0, 1]])
+    assert (stored.beam_names, stored.antenna_names) == (["east", "zénith"], ["A", "B"])
+    np.testing.assert_allclose(
+        stored.array.origin + stored.array.positions, [[10, 20, 0], [10.5, 20, 0]]
+    )
+    assert (stored.products, stored.time_step, stored.start_mjd) == (("I",), 0.5, 60000.5)
+    assert stored.complete and stored.settings["time_average"] == 2
+
+
+def test_a_later_format_asks_for_an_upgrade(tmp_path):
+    with h5py.File(shutil.copy(STORED, tmp_path), "r+") as file:
+        file.attrs["format_version"] = 2
+    with pytest.raises(ValueError, match="format version 2.*upgrade"):
+        gb.read_beams(tmp_path / STORED.name)
+
+
+def test_imports_point_one_way():
+    height = {name: i for i, layer in enumerate(LAYERS) for name in layer}
+    for path in (ROOT / "gpubeam").rglob("*.py"):
+        own = path.relative_to(ROOT / "gpubeam").parts[0].removesuffix(".py")
+        for node in ast.walk(ast.parse(path.read_text("utf-8"))) if own in height else ():
+            if isinstance(node, ast.ImportFrom) and (
+                found := re.match(r"gpubeam\.(\w+)", node.module)
+            ):
+                assert found[1] == own or height[found[1]] < height[own], f"{path}: {node.module}"
+
+
+def test_importing_loads_nothing_heavy():
+    loaded = run_python("-c", "import sys, gpubeam; print(*sys.modules)").stdout.split()
+    assert "gpubeam" in loaded
+    assert not {"cupy", "cuda", "h5py", "matplotlib", "mpi4py", "astropy", "click"} & set(loaded)
