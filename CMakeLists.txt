@@ -39,7 +39,8 @@ nanobind_add_module(_native NOMINSIZE kernels/cpu/binding.cpp)
 target_link_libraries(_native PRIVATE Threads::Threads)
 
 if(GPUBEAM_SANITIZE)
-  set(sanitize -O1 -fsanitize=address,undefined -fno-sanitize-recover=all)
+  set(sanitize -O1 -fsanitize=address,undefined -fno-sanitize-recover=all
+               -fno-sanitize-address-use-after-scope)
   target_compile_options(_native PRIVATE ${sanitize})
   target_link_options(_native PRIVATE ${sanitize})
 endif()

@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from gpubeam.checks import as_choice, as_real
-from gpubeam.dtypes import FloatArray
+from gpubeam.dtypes import FloatArray, IntArray
 from gpubeam.geometry.array import AntennaArray, cell_offsets
 from gpubeam.weights.lags import autocorrelation, pair_counts, pair_lags
 
@@ -25,18 +25,18 @@ _WINDOWS = {
 WINDOW_NAMES = tuple(_WINDOWS)
 
 
-def named_window(window: str, length: int, name: str = "window") -> FloatArray:
+def named_window(window: str, cells: IntArray, extent: int, name: str = "window") -> FloatArray:
     shape: Any = _WINDOWS[as_choice(name, window, _WINDOWS)]
-    return np.asarray(shape((np.arange(length) + 0.5) / length))
+    return np.asarray(shape((cells + 0.5) / extent))
 
 
-def _axis_window(name: str, window: Any, extent: int) -> FloatArray:
+def _axis_window(name: str, window: Any, cells: IntArray, extent: int) -> FloatArray:
     if window is None or isinstance(window, str):
-        return named_window("uniform" if window is None else window, extent, name)
+        return named_window("uniform" if window is None else window, cells, extent, name)
     values = as_real(name, window)
     if values.shape != (extent,):
         raise ValueError(f"{name} for an axis of {extent} cells has shape {values.shape}")
-    return values
+    return values[cells]
 
 
 def _is_per_axis(window: Any, array: AntennaArray) -> bool:
@@ -60,7 +60,7 @@ def antenna_window(array: AntennaArray, window: Window, name: str) -> FloatArray
     if _is_per_axis(given, array):
         values: FloatArray = np.ones(array.n_antennas)
         for item, extent, cells in zip(given, array.shape, offsets.T, strict=True):
-            values *= _axis_window(name, item, extent)[cells]
+            values *= _axis_window(name, item, cells, extent)
     elif isinstance(given, list | tuple) and any(isinstance(item, str) for item in given):
         raise ValueError(f"{name} must have one entry for each of {len(array.shape)} axes")
     else:

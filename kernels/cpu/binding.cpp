@@ -65,7 +65,8 @@ public:
         if (PyObject_GetBuffer(array.ptr(), &view, PyBUF_STRIDES)) throw nb::python_error();
         if (view.ndim != 5 || view.itemsize != part_bits(encoding) / 4) {
             PyBuffer_Release(&view);
-            throw std::invalid_argument("samples must have five axes, and one item for each sample");
+            throw std::invalid_argument(
+                "samples must have five axes, and one item for each sample");
         }
         samples.data = static_cast<const char*>(view.buf);
         std::copy_n(view.shape, 5, samples.shape);
@@ -100,8 +101,9 @@ public:
         const auto [n_times, n_channels, n_fine, n_pol, n_antennas] = input.samples.shape;
         const ptrdiff_t n_products = count_products(products);
         const ptrdiff_t n_rows = n_pieces > 0 ? out.shape(1) / n_pieces : 0;
-        require(n_antennas == lattice.n_antennas && (n_pol == 2 || (n_pol == 1 && products == MEAN)),
-                "samples do not match the plan");
+        require(
+            n_antennas == lattice.n_antennas && (n_pol == 2 || (n_pol == 1 && products == MEAN)),
+            "samples do not match the plan");
         require(fine_average > 0 && n_fine > 0 && n_fine % fine_average == 0, "bad fine_average");
         require(n_rows > 0 && n_times % n_rows == 0, "rows must be of equal length");
         const bool shared_gains = has_shape(gains, {1, n_pol, n_antennas});

@@ -76,7 +76,8 @@ private:
         if (k == lattice.n_axes - 1)
             load_row(cursor, axis.extent, inputs[k]);
         else
-            for (int i = 0; i < axis.extent; ++i) form_beams(cursor, k + 1, inputs[k] + i * pitch[k]);
+            for (int i = 0; i < axis.extent; ++i)
+                form_beams(cursor, k + 1, inputs[k] + i * pitch[k]);
         transform(axis, inputs[k], pitch[k], width[k], work, out);
     }
 
@@ -102,7 +103,7 @@ void add_snapshots(Workspace& space, Loader& loader, const PowerTask& task,
                    const char* const (&snapshots)[LANES]) {
     const ptrdiff_t n = space.lattice.n_beams;
     for (int pol = 0; pol < task.samples.shape[3]; ++pol) {
-        loader.stage(snapshots, pol);
+        loader.stage(snapshots, pol, task.lanes_per_sum * task.samples.strides[0]);
         if (task.products >= STOKES_LINEAR)
             space.form_beams(loader, pol, space.spectra + pol * n);
         else
@@ -148,7 +149,8 @@ struct Pending {
     const char* next(const PowerTask& task) {
         while (keep && time < end && !keep[time * task.keep_strides[0]]) ++time;
         if (time == end) return nullptr;
-        const char* snapshot = data + time * task.samples.strides[0] + fine * task.samples.strides[2];
+        const char* snapshot =
+            data + time * task.samples.strides[0] + fine * task.samples.strides[2];
         if (++fine == task.fine_average) fine = 0, ++time;
         return snapshot;
     }
@@ -170,8 +172,9 @@ void sum_powers(const Lattice& lattice, const PowerTask& task, void* memory, ptr
         const ptrdiff_t first_sum = job % jobs_per_channel * sums_per_job;
         if (job == first || first_sum == 0)
             for (int pol = 0; pol < n_pol; ++pol)
-                space.set_gains(loader, pol,
-                                task.gains + channel * task.gain_stride + 2 * pol * lattice.n_antennas);
+                space.set_gains(
+                    loader, pol,
+                    task.gains + channel * task.gain_stride + 2 * pol * lattice.n_antennas);
 
         const int n_outs = n_sums - first_sum < sums_per_job ? n_sums - first_sum : sums_per_job;
         Pending pending[LANES];
@@ -223,7 +226,7 @@ void upchannelize(const Lattice& lattice, const SpectrumTask& task, void* memory
                 series[l] = samples.data + spectrum * n_fine * samples.strides[0] +
                             channel * samples.strides[1] + pol * samples.strides[3] +
                             (antenna + l) * samples.strides[4];
-            loader.stage(series, 0);
+            loader.stage(series, 0, 0);
             space.form_beams(loader, 0, space.spectra);
             float* out = task.out + spectrum * task.out_strides[0] + channel * task.out_strides[1] +
                          pol * task.out_strides[3] + 2 * antenna;
@@ -243,7 +246,8 @@ void upchannelize(const Lattice& lattice, const SpectrumTask& task, void* memory
 }  // namespace
 
 #define GB_STRING(name) #name
-#define GB_DEFINE_(name) \
-    extern const Kernel name##_kernel = {GB_STRING(name), LANES, workspace_bytes, sum_powers, upchannelize};
+#define GB_DEFINE_(name)                                                                      \
+    extern const Kernel name##_kernel = {GB_STRING(name), LANES, workspace_bytes, sum_powers, \
+                                         upchannelize};
 #define GB_DEFINE(name) GB_DEFINE_(name)
 GB_DEFINE(GB_NAME)

@@ -47,8 +47,8 @@ public:
     }
 
     // Stages one polarization; call it for each in order. Null snapshots become zeros, and at
-    // least one must not be null.
-    void stage(const char* const (&snapshots)[LANES], int pol) {
+    // least one must not be null. The next snapshots are likely to lie `ahead` bytes on.
+    void stage(const char* const (&snapshots)[LANES], int pol, ptrdiff_t ahead) {
         if (paired && pol == 1) return;
         const char *lanes[LANES], *any = nullptr;
         Words live;
@@ -57,7 +57,7 @@ public:
             lanes[l] = (snapshots[l] ? snapshots[l] : any) + pol * pol_stride;
             live[l] = snapshots[l] ? ~0u : 0u;
         }
-        if (dense) return stage_dense(lanes, live);
+        if (dense) return stage_dense(lanes, live, ahead);
         if (encoding == COMPLEX128) return stage_doubles(lanes, live);
         if (unit == 1) return stage_scattered<uint8_t>(lanes, live);
         if (unit == 2) return stage_scattered<uint16_t>(lanes, live);
@@ -86,7 +86,8 @@ public:
 
 private:
     // Each snapshot is one short run of memory: transpose it as it is.
-    __attribute__((flatten)) void stage_dense(const char* const (&lanes)[LANES], Words live) {
+    __attribute__((flatten)) void stage_dense(const char* const (&lanes)[LANES], Words live,
+                                              ptrdiff_t ahead) {
         const ptrdiff_t n_bytes = (n_antennas - 1) * antenna_stride + unit;
         const unsigned flips = sign_flips(encoding);
         Words* out = words + 1;
@@ -98,7 +99,10 @@ private:
         };
         ptrdiff_t at = 0;
         for (; at + ptrdiff_t(sizeof(Words)) <= n_bytes; at += sizeof(Words))
-            put_block([&](const char* lane) { return read<Words>(lane + at); });
+            put_block([&](const char* lane) {
+                __builtin_prefetch((const void*)(uintptr_t(lane) + at + ahead), 0, 2);
+                return read<Words>(lane + at);
+            });
         if (at < n_bytes)
             put_block([&](const char* lane) {
                 Words rest = {};
@@ -120,8 +124,8 @@ private:
             for (int part = 0; part < unit; part += 4) {
                 Words word;
                 if (adjacent)
-                    word = __builtin_convertvector(
-                        read<typename Lanes<Part>::type>(lanes[0] + at), Words);
+                    word = __builtin_convertvector(read<typename Lanes<Part>::type>(lanes[0] + at),
+                                                   Words);
                 else
                     unroll<LANES>(
                         [&](auto l) { word[l.value] = read<Part>(lanes[l.value] + at + part); });

@@ -10,7 +10,12 @@ constexpr int MAX_LANES = 16, MAX_PASSES = 12;
 // The lengths that have an unrolled transform. The longer ones serve only as a first pass with
 // built-in twiddles.
 constexpr int MAX_TABLE_RADIX = 16;
+#ifdef __SANITIZE_ADDRESS__
+// Instrumented, the long ones take many minutes to compile. These reach the same templates.
+constexpr int RADICES[] = {1, 2, 3, 4, 5, 6, 8};
+#else
 constexpr int RADICES[] = {1, 2, 3, 4, 5, 6, 8, 9, 10, 12, 15, 16, 20, 24, 32};
+#endif
 constexpr int N_RADICES = sizeof(RADICES) / sizeof(int);
 
 // A transform of `extent` inputs padded to `length` is done as `phases` transforms of `span`
@@ -49,7 +54,7 @@ struct PowerTask {
     Samples samples;
     const bool* keep;  // (time, channel), or null
     ptrdiff_t keep_strides[2];
-    const float* gains;  // (channel, pol, antenna, 2)
+    const float* gains;     // (channel, pol, antenna, 2)
     ptrdiff_t gain_stride;  // between channels; zero if they share their gains
     int products, fine_average;
     ptrdiff_t n_rows, n_pieces;

@@ -34,7 +34,8 @@ GB_INLINE V shuffle(V a, V b) {
     return shuffle<Pattern>(a, b, std::make_integer_sequence<int, LANES>{});
 }
 
-// Within each group of Group lanes, alternates Run lanes of a and of b, from its lower or upper half.
+// Within each group of Group lanes, alternates Run lanes of a and of b, from its lower or upper
+// half.
 template <int Run, int Group, int Upper>
 struct Zip {
     static constexpr int at(int i) {

@@ -49,7 +49,7 @@ GB_INLINE void dispatch(int radix_index, Twiddles kind, const Butterflies<Out>& 
                         std::integer_sequence<int, I...>) {
     static constexpr void (*table[][3])(const Butterflies<Out>&) = {
         {run_butterflies<RADICES[I], EVEN, Out>, run_butterflies<RADICES[I], ODD, Out>,
-         run_butterflies<RADICES[I] <= MAX_TABLE_RADIX ? RADICES[I] : 1, TABLE, Out>}...};
+         run_butterflies < RADICES[I] <= MAX_TABLE_RADIX ? RADICES[I] : 1, TABLE, Out > }...};
     table[radix_index][kind](b);
 }
 

@@ -27,11 +27,13 @@ extern "C" __global__ void coadd(int total, Samples samples, const Voltage* gain
 
 // out[batch, column, row] = in[batch, row, column], with zeros from n_rows up to `padded`.
 template <class T>
-GB_INLINE void transpose_cell(int total, const T* in, int n_rows, int n_columns, int padded, T* out) {
+GB_INLINE void transpose_cell(int total, const T* in, int n_rows, int n_columns, int padded,
+                              T* out) {
     Cell cell;
     if (cell.flat >= total) return;
     const int row = cell.peel(padded), column = cell.peel(n_columns);
-    out[cell.flat] = row < n_rows ? in[((long long)cell.rest * n_rows + row) * n_columns + column] : T{};
+    out[cell.flat] =
+        row < n_rows ? in[((long long)cell.rest * n_rows + row) * n_columns + column] : T{};
 }
 
 extern "C" __global__ void transpose_voltages(int total, const Voltage* in, int n_rows,

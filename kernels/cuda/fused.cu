@@ -55,7 +55,8 @@ GB_INLINE void load_cells(const Samples& samples, const Snapshot* batch, const V
         unroll<POLS>([&](auto pol) {
             constexpr int POL = decltype(pol)::value;
             // x gain, or conj(x) gain, is x.re by_re + x.im by_im.
-            const Voltage by_re = gains[POL * samples.n_antennas + read] * (antenna < 0 ? 0 : scale);
+            const Voltage by_re =
+                gains[POL * samples.n_antennas + read] * (antenna < 0 ? 0 : scale);
             const Voltage by_im = Voltage{-by_re.im, by_re.re} * (samples.conjugate ? -1.0f : 1.0f);
             const bool on = ENCODING != COMPLEX64 || by_re.re != 0 || by_re.im != 0;
             unroll<BATCH / POLS>([&](auto time) {
@@ -155,7 +156,8 @@ extern "C" __global__ void __launch_bounds__(THREADS, BLOCKS)
         __syncthreads();
     }
 
-    // The groups' sums pass through the tile, to be added in a fixed order and written in FFT order.
+    // The groups' sums pass through the tile, to be added in a fixed order and written in FFT
+    // order.
     float* powers = &tile[0].re;
     for_own_columns([&](int own, unsigned column) {
         const unsigned bin = column % SPAN / INNER + OUTER * (column % INNER);

@@ -63,7 +63,8 @@ extern "C" __global__ void count_kept(int total, Samples samples, int n_rows, in
                                       long long* counts) {
     Cell cell;
     if (cell.flat >= total) return;
-    const int output = cell.peel(total / n_rows), row = cell.rest, length = samples.n_times / n_rows;
+    const int output = cell.peel(total / n_rows), row = cell.rest,
+              length = samples.n_times / n_rows;
     const int first = output * channel_average;
     long long sum = 0;
     int kept = length;
@@ -90,9 +91,10 @@ extern "C" __global__ void average(int total, const float* beams, const int* pic
     if (cell.flat >= total) return;
     const int beam = cell.peel(n_beams), product = cell.peel(n_products), row = cell.peel(n_rows);
     const long long merged = cell.rest, channel_stride = (long long)n_rows * n_products * n_given;
-    beams += merged * n_merged * channel_stride + ((long long)row * n_products + product) * n_given +
-             (pick ? pick[beam] : beam);
-    // Compensated summation: thousands of channels may be merged, and most GPUs are slow in float64.
+    beams += merged * n_merged * channel_stride +
+             ((long long)row * n_products + product) * n_given + (pick ? pick[beam] : beam);
+    // Compensated summation: thousands of channels may be merged, and most GPUs are slow in
+    // float64.
     float sum = beams[0], lost = 0;
     for (int channel = 1; channel < n_merged; ++channel) {
         const float term = beams[channel * channel_stride] - lost, next = sum + term;

@@ -38,7 +38,8 @@ GB_INLINE Voltage decode(int encoding, const char* at, long long part_stride, un
     }
     const unsigned mask = field_mask(bits) & live;
     const auto field = [&](unsigned word, int first_bit) {
-        return float(int(top_field(word ^ sign_flips(encoding), field_shift(first_bit, bits), mask)));
+        return float(
+            int(top_field(word ^ sign_flips(encoding), field_shift(first_bit, bits), mask)));
     };
     if (bits == 4) {
         const unsigned byte = *(const unsigned char*)at;
@@ -54,8 +55,9 @@ GB_INLINE Voltage decode(int encoding, const char* at, long long part_stride, un
 
 // The value of one sample, conjugated if the block asks for that.
 GB_INLINE Voltage read_sample(const Samples& s, const char* snapshot, int antenna) {
-    const Voltage x = decode(s.encoding, snapshot + antenna * s.antenna_stride, s.part_stride, ~0u) *
-                      field_scale(part_bits(s.encoding));
+    const Voltage x =
+        decode(s.encoding, snapshot + antenna * s.antenna_stride, s.part_stride, ~0u) *
+        field_scale(part_bits(s.encoding));
     return {x.re, s.conjugate ? -x.im : x.im};
 }
 

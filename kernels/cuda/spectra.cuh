@@ -3,16 +3,18 @@
 
 GB_INLINE Voltage read_joined(const Samples& held, const Samples& fresh, int time, int channel,
                               int pol, int antenna) {
-    if (time < held.n_times) return read_sample(held, held.snapshot(time, channel, 0, pol), antenna);
+    if (time < held.n_times)
+        return read_sample(held, held.snapshot(time, channel, 0, pol), antenna);
     return read_sample(fresh, fresh.snapshot(time - held.n_times, channel, 0, pol), antenna);
 }
 
 GB_INLINE bool kept_joined(const Samples& held, const Samples& fresh, int time, int channel) {
-    return time < held.n_times ? held.kept(time, channel) : fresh.kept(time - held.n_times, channel);
+    return time < held.n_times ? held.kept(time, channel)
+                               : fresh.kept(time - held.n_times, channel);
 }
 
-// out[channel, spectrum, pol, antenna, u] = Σ_tap window[tap U + u] x[first + (spectrum + tap) U + u].
-// Whatever the tile has room for beyond that is zeroed.
+// out[channel, spectrum, pol, antenna, u] = Σ_tap window[tap U + u] x[first + (spectrum + tap) U +
+// u]. Whatever the tile has room for beyond that is zeroed.
 extern "C" __global__ void fold(int total, Samples held, Samples fresh, int first, int n_spectra,
                                 const Voltage* window, int n_fine, int n_taps, Voltage* out) {
     Cell cell;
@@ -25,8 +27,9 @@ extern "C" __global__ void fold(int total, Samples held, Samples fresh, int firs
     Voltage sum = {0, 0};
     if (channel < fresh.n_channels)
         for (int t = u; t < n_taps * n_fine; t += n_fine)
-            sum = sum + read_joined(held, fresh, first + spectrum * n_fine + t, channel, pol, antenna) *
-                            window[t];
+            sum = sum +
+                  read_joined(held, fresh, first + spectrum * n_fine + t, channel, pol, antenna) *
+                      window[t];
     *out = sum;
 }
 

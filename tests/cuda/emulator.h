@@ -133,18 +133,21 @@ void call(void (*kernel)(Parameters...), void** values) {
 template <class... Parameters>
 int describe(void (*)(Parameters...), int* sizes, char* kinds) {
     ((*sizes++ = sizeof(Parameters)), ...);
-    ((*kinds++ = std::is_pointer_v<Parameters> ? 'p' : std::is_floating_point_v<Parameters> ? 'f' : 'o'), ...);
+    ((*kinds++ = std::is_pointer_v<Parameters>          ? 'p'
+                 : std::is_floating_point_v<Parameters> ? 'f'
+                                                        : 'o'),
+     ...);
     return sizeof...(Parameters);
 }
 
 }  // namespace
 }  // namespace emulator
 
-#define EXPORT_KERNEL(name)                                                                       \
-    extern "C" bool launch_##name(void** values, unsigned blocks, unsigned threads) {             \
-        return emulator::run_grid([](void** v) { emulator::call(name, v); }, values, blocks,      \
-                                  threads);                                                       \
-    }                                                                                             \
-    extern "C" int describe_##name(int* sizes, char* kinds) {                                     \
-        return emulator::describe(name, sizes, kinds);                                            \
+#define EXPORT_KERNEL(name)                                                                  \
+    extern "C" bool launch_##name(void** values, unsigned blocks, unsigned threads) {        \
+        return emulator::run_grid([](void** v) { emulator::call(name, v); }, values, blocks, \
+                                  threads);                                                  \
+    }                                                                                        \
+    extern "C" int describe_##name(int* sizes, char* kinds) {                                \
+        return emulator::describe(name, sizes, kinds);                                       \
     }

@@ -76,6 +76,12 @@ def test_large_plans_are_within_the_limits():
     assert len(gb.Beamformer(ARRAY, np.linspace(4e8, 8e8, 65536)).output_frequencies) == 65536
 
 
+def test_a_vast_sparse_lattice_can_be_co_added():
+    array = gb.AntennaArray([[0, 0], [2**31, 2**31 - 1]], np.eye(2, 3))
+    power = gb.Beamformer(array, 1e9, fft_shape=(1, 2)).process(np.ones((1, 1, 1, 2), complex))
+    assert power.tolist() == [[[[2, 0]]]]
+
+
 def test_axes_of_length_one_may_be_left_out(rng):
     x = noise(rng, 4, 1, 1, 15)
     expected = gb.Beamformer(ARRAY, 1e9).process(x)
