@@ -14,6 +14,7 @@ class KeptCounter:
     def __init__(self, plan: Plan) -> None:
         self._plan = plan
         self._full = plan.time_average * plan.channel_average
+        self._full_scale = np.array(plan.scale / self._full, np.float32)
         self._n_held = self._n_rows = 0
         self._held_keep: BoolArray | None = None
         self._open_lost: IntArray | None = None
@@ -27,7 +28,7 @@ class KeptCounter:
         keep = mask if plan.n_fine == 1 else self._keep_spectra(mask, n_times, n_spectra)
         self._n_rows, self._counts = (n_open + n_spectra) // plan.time_average, None
         if keep is None and self._open_lost is None:
-            return None, plan.scale / self._full
+            return None, self._full_scale
         lost = np.zeros((self._n_rows + 1, plan.layout.n_channels), np.int64)
         if keep is not None and n_spectra:
             starts = np.arange(-n_open, n_spectra, plan.time_average).clip(0)

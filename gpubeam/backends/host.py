@@ -82,7 +82,7 @@ class HostBackend(Backend):
                 for run in runs:
                     self._sum(run, channels, tile, encoding, tile_keep, tile_gains, sums)
                 if sums.size:
-                    scale = scales if isinstance(scales, float) else scales[rows, channels.output]
+                    scale = scales[rows, channels.output] if scales.ndim else scales
                     self._finish(sums, shaping, channels, scale, out[rows, channels.output])
         if plan.n_fine > 1:
             self._hold(samples[:, :, 0], encoding, n_spectra * plan.n_fine)
@@ -157,15 +157,16 @@ class HostBackend(Backend):
         fresh = decode_items(unused, encoding, self.plan.layout.conjugate)
         self._held = np.concatenate([self._held[n_used:], fresh])
 
+    @np.errstate(all="ignore")
     def _finish(
         self, sums: FloatArray, shaping: Shaping, channels: Channels, scale: Any, out: FloatArray
     ) -> None:
         plan = self.plan
-        with np.errstate(all="ignore"):
-            beams = _add_channels(sums, plan.early_average)
-            beams = apply_shaping(beams, shaping, channels.regridded, self._threads)
-            beams = _add_channels(beams, plan.late_average).swapaxes(0, 1)
-            np.multiply(beams, scale, out=out.reshape(beams.shape))
+        beams = sums if plan.early_average == 1 else _add_channels(sums, plan.early_average)
+        beams = apply_shaping(beams, shaping, channels.regridded, self._threads)
+        beams = beams if plan.late_average == 1 else _add_channels(beams, plan.late_average)
+        beams = beams.swapaxes(0, 1)
+        np.multiply(beams, scale, out.reshape(beams.shape))
 
     def counts(self) -> IntArray:
         return self._counter.latest()
@@ -187,8 +188,6 @@ class HostBackend(Backend):
 
 
 def _add_channels(beams: FloatArray, n: int) -> FloatArray:
-    if n == 1:
-        return beams
     groups = beams.reshape(-1, n, *beams.shape[1:])
     total: FloatArray = groups.sum(axis=1, dtype=np.float32 if n <= 64 else np.float64)
     return total.astype(np.float32, copy=False)

@@ -13,6 +13,7 @@ from gpubeam.formats import decode_items
 
 TILE_VALUES = 2**17
 MAX_FLOAT32_TERMS = 128
+MAX_MATRIX_LENGTH = 16
 
 
 def apply_gains(values: ComplexArray, gains: ComplexArray, keep: BoolArray | None) -> None:
@@ -30,6 +31,12 @@ class NumpyTransforms:
     def __init__(self, plan: Plan, threads: int) -> None:
         self._plan, self._threads = plan, threads
         cells, n_cells = plan.grid.cells, np.prod(plan.grid.extents)
+        # Across a few long rows, BLAS with the DFT's matrix is faster than scipy.fft.
+        self._matrices = {
+            k: scipy.fft.fft(np.eye(plan.grid.extents[k]), length, axis=0).astype(np.complex64)
+            for k, length in enumerate(plan.grid.lengths[:-1])
+            if length <= MAX_MATRIX_LENGTH
+        }
         self._placement = None
         if not np.array_equal(cells, np.arange(n_cells)):
             ones, antennas = np.ones(len(cells), np.float32), np.arange(len(cells))
@@ -80,7 +87,10 @@ class NumpyTransforms:
         values = values.reshape(-1, *grid.extents)
         # One axis at a time, so that rows of nothing but padding are never transformed.
         for axis in range(len(grid.lengths), 0, -1):
-            values = scipy.fft.fft(values, grid.lengths[axis - 1], axis, overwrite_x=True)
+            if (matrix := self._matrices.get(axis - 1)) is None:
+                values = scipy.fft.fft(values, grid.lengths[axis - 1], axis, overwrite_x=True)
+            else:
+                values = matrix @ values.reshape(*values.shape[: axis + 1], -1)
         return np.ascontiguousarray(values).reshape(*lead, -1)
 
     def _products(self, beams: ComplexArray) -> FloatArray:

@@ -58,7 +58,8 @@ class Plan:
         return self.n_fine * self.pfb_taps
 
     def count_spectra(self, n_times: int) -> int:
-        return max(0, n_times // self.n_fine - self.pfb_taps + 1)
+        count = n_times // self.n_fine - self.pfb_taps + 1
+        return count if count > 0 else 0
 
     # Channels are averaged in up to three steps, whose factors multiply to channel_average.
 

@@ -34,7 +34,8 @@ class Batch(NamedTuple):
 
 
 def size(span: slice) -> int:
-    return int(span.stop - span.start)
+    length: int = span.stop - span.start
+    return length
 
 
 def channel_tiles(plan: Plan, most: int) -> tuple[Channels, ...]:

@@ -44,7 +44,9 @@ def spectrum_window(n_fine: int, pfb_taps: int) -> ComplexArray:
     times = np.arange(n_fine * pfb_taps)
     shape: FloatArray = np.ones(n_fine)
     if pfb_taps > 1:
-        shape = np.sinc((times + 0.5) / n_fine - pfb_taps / 2) * named_window("hann", times, len(times))
+        shape = np.sinc((times + 0.5) / n_fine - pfb_taps / 2) * named_window(
+            "hann", times, len(times)
+        )
     window: ComplexArray = shape * np.exp(-2j * np.pi * (0.5 / n_fine - 0.5) * times)
     return (window / np.linalg.norm(shape)).astype(np.complex64)
 
