@@ -67,7 +67,7 @@ def peak_share(shape):
     n, lengths = np.prod(shape), 2 * np.array(shape)
     lines = [1] if len(shape) == 1 else [lengths[1], shape[0]]
     flops = 2 * (5 * np.dot(lines, lengths * np.log2(shape)) + 6 * n + 4 * lengths.prod())
-    return flops * seconds["peak",] / seconds["peers", label(shape), 1, "native"]
+    return flops * seconds["peak",] / seconds["peak", label(shape)]
 
 
 def ratios_table():

@@ -161,15 +161,18 @@ def test_tracking(measure):
     measure(("tracking",), engine.set_directions, SKY[1:2], iterations=10)
 
 
+# Twelve named sums, since the compiler would keep an array of them in memory.
 PEAK = """
 typedef float V __attribute__((vector_size(4 * LANES)));
+#define EACH(DO) DO(0) DO(1) DO(2) DO(3) DO(4) DO(5) DO(6) DO(7) DO(8) DO(9) DO(10) DO(11)
+#define START(i) V a##i = sum + i;
+#define STEP(i) a##i = a##i * b + c;
+#define ADD(i) sum += a##i;
 float spin(long n, float b, float c) {
-    V a[12], sum = {0};
-    for (int i = 0; i < 12; ++i) a[i] = sum + (float)i;
-    while (n--) {
-        _Pragma("GCC unroll 12") for (int i = 0; i < 12; ++i) a[i] = a[i] * b + c;
-    }
-    for (int i = 0; i < 12; ++i) sum += a[i];
+    V sum = {0};
+    EACH(START)
+    while (n--) { EACH(STEP) }
+    EACH(ADD)
     return sum[0];
 }
 """
@@ -184,4 +187,11 @@ def test_multiply_add_peak(measure, tmp_path):
     )
     spin, n = ctypes.CDLL(tmp_path / "peak.so").spin, 4 * 10**6
     arguments = ctypes.c_long(n), ctypes.c_float(0.999), ctypes.c_float(0.001)
-    measure(("peak",), spin, *arguments, work=2 * 12 * lanes * n)
+    measure(("peak",), spin, *arguments, work=2 * 12 * lanes * n, rounds=30)
+
+
+@pytest.mark.parametrize("shape", SHAPES, ids=label)
+def test_native_beside_the_peak(measure, shape):
+    case = make_case(shape, n_rows=1)
+    run = checked("native", case, 1)
+    measure(("peak", label(shape)), run, case.voltages, work=case.n_snapshots, rounds=30)

@@ -6,13 +6,14 @@ whole steps. The basis grows one edge at a time, by whichever edge puts most ant
 
 import itertools
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from gpubeam.dtypes import BoolArray, FloatArray, IntArray
 
 DEFAULT_TOLERANCE = 0.05  # of the shortest basis vector
+LOOSEST_SEARCH = 0.2  # likewise; with more, a whole step could pass for an error
 MAX_SUBDIVISION = 8
 MAX_CANDIDATES = 12
 
@@ -49,6 +50,7 @@ def find_lattice(positions: FloatArray, tolerance: float | None) -> Fit:
         if better.n_fitted < best.n_fitted + least_gain:
             break
         best = better
+    best = replace(best, tolerance=tolerance or best.tolerance)
     best.check("correct it, raise tolerance, or give cell_size to snap the layout to a fine grid")
     if len(best.basis) == 0:
         return Fit(np.zeros((n_antennas, 1), int), np.eye(1, 3), best.errors, best.tolerance)
@@ -99,6 +101,7 @@ class _Search:
         """Refines a basis, and puts each antenna in a cell."""
         shortest = _norm(basis).min() if len(basis) else self.spacing
         tolerance = self.tolerance or DEFAULT_TOLERANCE * float(shortest)
+        tolerance = min(tolerance, LOOSEST_SEARCH * float(shortest))
         steps, left = _round(self.edges, basis)
         joined = _norm(left) <= 3 * tolerance
         # Antennas that whole steps join form a group, and each group has an origin of its own.

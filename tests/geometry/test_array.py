@@ -79,6 +79,7 @@ def test_tolerance_is_in_metres():
     positions = GRID.positions
     positions[7, 0] += 0.15
     assert gb.AntennaArray.from_positions(positions, tolerance=20 * u.cm).shape == (5, 8)
+    assert gb.AntennaArray.from_positions(positions, tolerance=1.0).shape == (5, 8)
     with pytest.raises(ValueError, match="antenna 7"):
         gb.AntennaArray.from_positions(positions, tolerance=0.1)
 
