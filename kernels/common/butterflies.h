@@ -79,9 +79,9 @@ constexpr double cosine(int numerator, int denominator) {
 // A GPU's multiply-add has a register of its own for the result, so the fewest operations win.
 // x86's overwrites an input, and the copies that this takes outweigh what it saves.
 #ifdef __CUDACC__
-constexpr bool FUSE_TWIDDLES = true;
+[[maybe_unused]] constexpr bool FUSE_TWIDDLES = true;
 #else
-constexpr bool FUSE_TWIDDLES = false;
+[[maybe_unused]] constexpr bool FUSE_TWIDDLES = false;
 #endif
 
 // x exp(-2πi K / N). With the larger of cosine and sine factored out, the compiler can fuse that
