@@ -3,7 +3,12 @@
 // anonymous namespace, so that the linker cannot mix the builds.
 #include <string.h>
 
+#include <type_traits>
 #include <utility>
+
+#ifdef __AVX2__
+#include <immintrin.h>
+#endif
 
 #include "plan.h"
 
@@ -11,14 +16,18 @@ namespace {
 
 #include "../common/butterflies.h"
 #include "../common/decoders.h"
+#include "../common/lags.h"
 #include "../common/products.h"
 #include "simd.h"
+#include "prefetcher.h"
 #include "loader.h"
 #include "transform.h"
+#include "short_axis.h"
 
 // One thread's buffers, carved from a block of memory, and the spatial FFT on them.
 struct Workspace {
     const Lattice& lattice;
+    const bool by_lags;
     size_t n_bytes = 0;
     Words* words;
     Source* sources[2];  // for each pol: the cells, then the extras
@@ -27,7 +36,8 @@ struct Workspace {
     Voltage *work, *spectra;
     Floats* sums;  // (product, slot); zero between jobs
 
-    Workspace(const Lattice& lattice, int products, void* memory) : lattice(lattice) {
+    Workspace(const Lattice& lattice, int products, void* memory)
+        : lattice(lattice), by_lags(sums_lags(lattice, products)) {
         const auto take = [&](auto*& pointer, size_t count) {
             const uintptr_t address = uintptr_t(memory) + n_bytes;
             memcpy(&pointer, &address, sizeof address);
@@ -57,14 +67,14 @@ struct Workspace {
     }
 
     template <class Out>
-    void form_beams(const Loader& loader, int pol, Out* out) {
+    void form_beams(Loader& loader, int pol, Out* out) {
         Cursor cursor = {loader, sources[pol], 0, 0};
         form_beams(cursor, 0, out);
     }
 
 private:
     struct Cursor {
-        const Loader& loader;
+        Loader& loader;
         const Source* sources;
         int cell, extra;
     };
@@ -78,7 +88,9 @@ private:
         else
             for (int i = 0; i < axis.extent; ++i)
                 form_beams(cursor, k + 1, inputs[k] + i * pitch[k]);
-        transform(axis, inputs[k], pitch[k], width[k], work, out);
+        if constexpr (std::is_same_v<Out, Floats>)
+            if (by_lags) return correlate(axis.span, inputs[k], pitch[k], width[k], out);
+        transform(axis, inputs[k], pitch[k], width[k], work, out, cursor.loader.prefetcher);
     }
 
     void load_row(Cursor& at, int extent, Voltage* row) {
@@ -103,7 +115,7 @@ void add_snapshots(Workspace& space, Loader& loader, const PowerTask& task,
                    const char* const (&snapshots)[LANES]) {
     const ptrdiff_t n = space.lattice.n_beams;
     for (int pol = 0; pol < task.samples.shape[3]; ++pol) {
-        loader.stage(snapshots, pol, task.lanes_per_sum * task.samples.strides[0]);
+        loader.stage(snapshots, pol);
         if (task.products >= STOKES_LINEAR)
             space.form_beams(loader, pol, space.spectra + pol * n);
         else
@@ -198,9 +210,11 @@ void sum_powers(const Lattice& lattice, const PowerTask& task, void* memory, ptr
             if (!any) break;
             add_snapshots(space, loader, task, snapshots);
         }
-        for (ptrdiff_t product = 0; product < count_products(task.products); ++product)
-            flush(lattice, space.sums + product * lattice.n_beams, task.lanes_per_sum, outs, n_outs,
-                  product * lattice.n_beams);
+        for (ptrdiff_t product = 0; product < count_products(task.products); ++product) {
+            Floats* sums = space.sums + product * lattice.n_beams;
+            if (space.by_lags) finish_lags(lattice.axes[0].span, sums, lattice.n_beams);
+            flush(lattice, sums, task.lanes_per_sum, outs, n_outs, product * lattice.n_beams);
+        }
     }
 }
 
@@ -226,7 +240,7 @@ void upchannelize(const Lattice& lattice, const SpectrumTask& task, void* memory
                 series[l] = samples.data + spectrum * n_fine * samples.strides[0] +
                             channel * samples.strides[1] + pol * samples.strides[3] +
                             (antenna + l) * samples.strides[4];
-            loader.stage(series, 0, 0);
+            loader.stage(series, 0);
             space.form_beams(loader, 0, space.spectra);
             float* out = task.out + spectrum * task.out_strides[0] + channel * task.out_strides[1] +
                          pol * task.out_strides[3] + 2 * antenna;

@@ -1,19 +1,22 @@
 // From packed samples in any layout to weighted voltages, one snapshot in each lane.
 //
 // Staging transposes the snapshots while they are still packed: lane l of words[w] holds bytes
-// 4w to 4w + 3 of snapshot l. Decoding then picks each antenna's bits out of those words.
+// 4w to 4w + 3 of snapshot l. Decoding wants an integer sample at the top of each lane. Shifts are
+// slow, so it reads the word from a few bytes too early, and masks off what comes with the sample.
+static_assert(__BYTE_ORDER__ == __ORDER_LITTLE_ENDIAN__);
 
-// Where one antenna's sample lies in the staged words, and its gain.
+// Where to read one antenna's sample, in bytes from the first staged word, and its gain.
 struct Source {
-    int re, im;  // floats: the two words. Integers: the two shifts within `word`.
-    int word;
+    size_t offset;
     float gain_re, gain_im;
 };
 
 class Loader {
 public:
-    // Words that staging can need, whatever the layout. The first is always zero.
-    static size_t max_words(size_t n_antennas) { return 1 + 8 * n_antennas + LANES; }
+    Prefetcher prefetcher;
+
+    // Words that staging can need, whatever the layout. The first two are always zero.
+    static size_t max_words(size_t n_antennas) { return 2 + 8 * n_antennas + 4; }
 
     Loader(const Samples& samples, ptrdiff_t n_antennas, ptrdiff_t antenna_stride, int n_pol,
            ptrdiff_t pol_stride, Words* words)
@@ -36,19 +39,15 @@ public:
         const float im = gains[2 * antenna + 1] * field_scale(bits);
         if (re == 0 && im == 0) return {};
         const ptrdiff_t byte = antenna * spacing + (paired ? pol * pol_stride : 0);
-        const int word = 1 + byte / 4, bit = byte % 4 * 8;
-        Source s = {word, word + 1, word, re, im};
-        if (bits < 32) {
-            s.re = field_shift(bit + (real_is_high(encoding) ? bits : 0), bits);
-            s.im = field_shift(bit + (real_is_high(encoding) ? 0 : bits), bits);
-        }
+        const int early = bits < 32 ? 4 - bits / 4 - byte % 4 : 0;
+        const size_t offset = (2 + byte / 4) * sizeof(Words) - early;
         // Swapping the parts gives i conj(x), and the gain takes the factor i back.
-        return conjugate ? Source{s.im, s.re, word, im, -re} : s;
+        return conjugate ? Source{offset, im, -re} : Source{offset, re, im};
     }
 
     // Stages one polarization; call it for each in order. Null snapshots become zeros, and at
-    // least one must not be null. The next snapshots are likely to lie `ahead` bytes on.
-    void stage(const char* const (&snapshots)[LANES], int pol, ptrdiff_t ahead) {
+    // least one must not be null.
+    void stage(const char* const (&snapshots)[LANES], int pol) {
         if (paired && pol == 1) return;
         const char *lanes[LANES], *any = nullptr;
         Words live;
@@ -57,67 +56,78 @@ public:
             lanes[l] = (snapshots[l] ? snapshots[l] : any) + pol * pol_stride;
             live[l] = snapshots[l] ? ~0u : 0u;
         }
-        if (dense) return stage_dense(lanes, live, ahead);
-        if (encoding == COMPLEX128) return stage_doubles(lanes, live);
-        if (unit == 1) return stage_scattered<uint8_t>(lanes, live);
-        if (unit == 2) return stage_scattered<uint16_t>(lanes, live);
-        stage_scattered<uint32_t>(lanes, live);
+        if (antenna_stride <= Prefetcher::LINE)
+            prefetcher.follow(pol, lanes, n_antennas * antenna_stride);
+        const Writer out = {words + 2, live, sign_flips(encoding)};
+        if (dense) return stage_dense(lanes, out);
+        if (encoding == COMPLEX128) return stage_doubles(lanes, out);
+        if (unit == 1) return stage_scattered<uint8_t>(lanes, out);
+        if (unit == 2) return stage_scattered<uint16_t>(lanes, out);
+        stage_scattered<uint32_t>(lanes, out);
     }
 
     void decode(const Source* sources, int count, Voltage* out) const {
-        const Words* staged = words;
-        if (bits >= 32) {
-            for (int i = 0; i < count; ++i) {
-                const Source& s = sources[i];
-                out[i] = Voltage{(Floats)staged[s.re], (Floats)staged[s.im]} *
-                         Complex<float>{s.gain_re, s.gain_im};
-            }
-            return;
-        }
-        const unsigned mask = field_mask(bits);
-        for (int i = 0; i < count; ++i) {
-            const Source& s = sources[i];
-            const Words word = staged[s.word];
-            out[i] = Voltage{__builtin_convertvector((Ints)top_field(word, s.re, mask), Floats),
-                             __builtin_convertvector((Ints)top_field(word, s.im, mask), Floats)} *
-                     Complex<float>{s.gain_re, s.gain_im};
-        }
+        if (real_is_high(encoding) != conjugate) return decode_parts<true>(sources, count, out);
+        decode_parts<false>(sources, count, out);
     }
 
 private:
-    // Each snapshot is one short run of memory: transpose it as it is.
-    __attribute__((flatten)) void stage_dense(const char* const (&lanes)[LANES], Words live,
-                                              ptrdiff_t ahead) {
+    template <bool Swapped>
+    void decode_parts(const Source* sources, int count, Voltage* out) const {
+        const char* staged = (const char*)words;
+        const auto weigh = [&](int i, Floats low, Floats high) {
+            out[i] = (Swapped ? Voltage{high, low} : Voltage{low, high}) *
+                     Complex<float>{sources[i].gain_re, sources[i].gain_im};
+        };
+        if (bits >= 32) {
+            for (int i = 0; i < count; ++i) {
+                const Floats* parts = (const Floats*)(staged + sources[i].offset);
+                weigh(i, parts[0], parts[1]);
+            }
+            return;
+        }
+        const int shift = bits;
+        const unsigned mask = field_mask(bits);
+        for (int i = 0; i < count; ++i) {
+            const Words word = read<Words>(staged + sources[i].offset);
+            weigh(i, __builtin_convertvector((Ints)top_field(word, shift, mask), Floats),
+                  __builtin_convertvector((Ints)top_field(word, 0, mask), Floats));
+        }
+    }
+
+    // Appends words to the staged ones, in two's complement and with idle lanes cleared.
+    struct Writer {
+        Words* next;
+        Words live;
+        unsigned flips;
+
+        GB_INLINE void put(Words word) { *next++ = (word ^ flips) & live; }
+    };
+
+    // Each snapshot is one short run of memory: transpose it as it is, 16 bytes at a time.
+    __attribute__((flatten)) void stage_dense(const char* const (&lanes)[LANES], Writer out) {
         const ptrdiff_t n_bytes = (n_antennas - 1) * antenna_stride + unit;
-        const unsigned flips = sign_flips(encoding);
-        Words* out = words + 1;
-        const auto put_block = [&](auto&& load) {
-            Words rows[LANES];
-            unroll<LANES>([&](auto l) { rows[l.value] = load(lanes[l.value]); });
-            transpose(rows);
-            unroll<LANES>([&](auto w) { *out++ = (rows[w.value] ^ flips) & live; });
+        const auto put_block = [&](auto&& address) {
+            Words rows[4];
+            unroll<4>([&](auto row) {
+                rows[row.value] = read_quads([&](int q) { return address(4 * q + row.value); });
+            });
+            transpose_quads(rows);
+            unroll<4>([&](auto row) { out.put(rows[row.value]); });
         };
         ptrdiff_t at = 0;
-        for (; at + ptrdiff_t(sizeof(Words)) <= n_bytes; at += sizeof(Words))
-            put_block([&](const char* lane) {
-                __builtin_prefetch((const void*)(uintptr_t(lane) + at + ahead), 0, 2);
-                return read<Words>(lane + at);
-            });
-        if (at < n_bytes)
-            put_block([&](const char* lane) {
-                Words rest = {};
-                memcpy(&rest, lane + at, n_bytes - at);
-                return rest;
-            });
+        for (; at + 16 <= n_bytes; at += 16) put_block([&](int l) { return lanes[l] + at; });
+        if (at == n_bytes) return;
+        char rest[LANES][16] = {};
+        for (int l = 0; l < LANES; ++l) memcpy(rest[l], lanes[l] + at, n_bytes - at);
+        put_block([&](int l) { return rest[l]; });
     }
 
     // Antennas lie far apart: fetch each one's sample for every lane.
     template <class Part>
-    __attribute__((flatten)) void stage_scattered(const char* const (&lanes)[LANES], Words live) {
-        const unsigned flips = sign_flips(encoding);
+    __attribute__((flatten)) void stage_scattered(const char* const (&lanes)[LANES], Writer out) {
         bool adjacent = unit == sizeof(Part);
         for (int l = 1; l < LANES; ++l) adjacent = adjacent && lanes[l] - lanes[0] == l * unit;
-        Words* out = words + 1;
         for (ptrdiff_t antenna = 0; antenna < n_antennas; ++antenna) {
             const ptrdiff_t at = antenna * antenna_stride;
             if (antenna + 8 < n_antennas) __builtin_prefetch(lanes[0] + at + 8 * antenna_stride);
@@ -129,17 +139,17 @@ private:
                 else
                     unroll<LANES>(
                         [&](auto l) { word[l.value] = read<Part>(lanes[l.value] + at + part); });
-                *out++ = (word ^ flips) & live;
+                out.put(word);
             }
         }
     }
 
-    void stage_doubles(const char* const (&lanes)[LANES], Words live) {
+    void stage_doubles(const char* const (&lanes)[LANES], Writer out) {
         for (ptrdiff_t i = 0; i < 2 * n_antennas; ++i) {
             Floats part;
             for (int l = 0; l < LANES; ++l)
                 part[l] = float(read<double>(lanes[l] + i / 2 * antenna_stride + i % 2 * 8));
-            words[1 + i] = (Words)part & live;
+            out.put((Words)part);
         }
     }
 

@@ -51,16 +51,39 @@ GB_INLINE void zip(V& a, V& b) {
     a = lower;
 }
 
-// Transposes 4 × 4 blocks, which needs no move between 128-bit lanes, and then the blocks.
+// Lanes 4q to 4q + 3 are the 16 bytes at address(q). Loads place them more cheaply than shuffles.
+template <class Address>
+GB_INLINE Words read_quads(Address&& address) {
+#ifdef __AVX2__
+    const auto pair = [&](int q) {
+        return _mm256_inserti128_si256(_mm256_castsi128_si256(read<__m128i>(address(q))),
+                                       read<__m128i>(address(q + 1)), 1);
+    };
+#endif
+#if GB_LANES == 16 && defined(__AVX512F__)
+    // With a full mask, since the plain form draws a false warning from GCC 12.
+    return (Words)_mm512_maskz_inserti64x4(0xff, _mm512_castsi256_si512(pair(0)), pair(2), 1);
+#elif GB_LANES == 8 && defined(__AVX2__)
+    return (Words)pair(0);
+#else
+    Words quads;
+    unroll<LANES / 4>([&](auto q) { memcpy((char*)&quads + 16 * q.value, address(q.value), 16); });
+    return quads;
+#endif
+}
+
+// Transposes each 4 × 4 block of four rows, which needs no move between 128-bit lanes.
+template <class V>
+GB_INLINE void transpose_quads(V* rows) {
+    zip<1, 4>(rows[0], rows[2]);
+    zip<1, 4>(rows[1], rows[3]);
+    zip<1, 4>(rows[0], rows[1]);
+    zip<1, 4>(rows[2], rows[3]);
+}
+
 template <class V>
 GB_INLINE void transpose(V (&rows)[LANES]) {
-    unroll<LANES / 4>([&](auto block) {
-        V* r = rows + 4 * block.value;
-        zip<1, 4>(r[0], r[2]);
-        zip<1, 4>(r[1], r[3]);
-        zip<1, 4>(r[0], r[1]);
-        zip<1, 4>(r[2], r[3]);
-    });
+    unroll<LANES / 4>([&](auto block) { transpose_quads(rows + 4 * block.value); });
     unroll<LANES>([&](auto row) {
         constexpr int I = decltype(row)::value;
         if constexpr (LANES >= 8 && !(I & 4)) zip<4, 8>(rows[I], rows[I + 4]);

@@ -7,10 +7,12 @@
 // One block sums one piece of time of one channel, BATCH snapshots at a time:
 //   1. each cell is decoded and weighted, and stored for the even and for the odd beams;
 //   2. each row is transformed in place, in two passes if OUTER > 1;
-//   3. each thread transforms its columns, and adds their powers in registers.
+//   3. each thread transforms its columns, and adds their powers in registers; of short columns
+//      it adds the lags.
 //
 // NVRTC defines ROWS, OUTER, INNER, BATCH, GROUPS, THREADS, ENCODING, and POLS: how many
-// polarizations go into one sum. gpubeam/backends/cuda/fused.py chooses them.
+// polarizations go into one sum. gpubeam/backends/cuda/specialization.py chooses them.
+#include "../common/lags.h"
 #include "samples.cuh"
 
 constexpr int SPAN = OUTER * INNER, COLUMNS = 2 * SPAN;
@@ -90,14 +92,40 @@ GB_INLINE void transform_rows(const Voltage* roots, Voltage* tile) {
     });
 }
 
-GB_INLINE void add_column(const Voltage* x, float (&sums)[ROW_BEAMS]) {
-    const auto load = [&](int row) { return x[row * 2 * LINE]; };
-    unroll<(ROWS > 1 ? 2 : 1)>([&](auto half) {
-        constexpr int HALF = decltype(half)::value;
-        dft<ROWS, HALF, float>(
-            load, [&](int k, Voltage y) { sums[2 * k + HALF] = add_power(sums[2 * k + HALF], y); });
-    });
-}
+// What a thread has summed of one column: the power of each beam, or of a short column its lags.
+template <bool ByLags>
+struct Column {
+    float sums[ROW_BEAMS];
+
+    GB_INLINE void add(const Voltage* x) {
+        unroll<(ROWS > 1 ? 2 : 1)>([&](auto half) {
+            constexpr int HALF = decltype(half)::value;
+            dft<ROWS, HALF, float>(
+                [&](int row) { return x[row * 2 * LINE]; },
+                [&](int k, Voltage y) { sums[2 * k + HALF] = add_power(sums[2 * k + HALF], y); });
+        });
+    }
+
+    GB_INLINE void write(float* out) const {
+        unroll<ROW_BEAMS>([&](auto row) { out[row.value * COLUMNS] = sums[row.value]; });
+    }
+};
+
+template <>
+struct Column<true> {
+    Voltage sums[ROWS];
+
+    GB_INLINE void add(const Voltage* x) {
+        Voltage column[ROWS];
+        unroll<ROWS>([&](auto row) { column[row.value] = x[row.value * 2 * LINE]; });
+        add_lags(column, sums);
+    }
+
+    GB_INLINE void write(float* out) const {
+        powers_of_lags(
+            sums, [&](int half, int k, float power) { out[(2 * k + half) * COLUMNS] = power; });
+    }
+};
 
 // pieces[channel, group, piece, product, beam], as `square` writes it. One block writes each
 // (beam,) row, and the products are the polarizations that are kept apart.
@@ -137,7 +165,7 @@ extern "C" __global__ void __launch_bounds__(THREADS, BLOCKS)
         });
     };
 
-    float sums[OWN_COLUMNS][ROW_BEAMS] = {};
+    Column<(ROWS > 1 && ROWS <= MAX_LAGS)> sums[OWN_COLUMNS] = {};
     find_batch(0);
     __syncthreads();
 #pragma unroll 1
@@ -149,9 +177,8 @@ extern "C" __global__ void __launch_bounds__(THREADS, BLOCKS)
         __syncthreads();
         for_own_columns([&](int own, unsigned column) {
             const Voltage* x = tile + group * SNAPSHOT + column / INNER * PITCH + column % INNER;
-            unroll<BATCH / GROUPS>([&](auto turn) {
-                add_column(x + decltype(turn)::value * GROUPS * SNAPSHOT, sums[own]);
-            });
+            unroll<BATCH / GROUPS>(
+                [&](auto turn) { sums[own].add(x + decltype(turn)::value * GROUPS * SNAPSHOT); });
         });
         __syncthreads();
     }
@@ -161,10 +188,7 @@ extern "C" __global__ void __launch_bounds__(THREADS, BLOCKS)
     float* powers = &tile[0].re;
     for_own_columns([&](int own, unsigned column) {
         const unsigned bin = column % SPAN / INNER + OUTER * (column % INNER);
-        float* out = powers + group * BEAMS + 2 * bin + column / SPAN;
-        unroll<ROW_BEAMS>([&](auto row) {
-            out[decltype(row)::value * COLUMNS] = sums[own][decltype(row)::value];
-        });
+        sums[own].write(powers + group * BEAMS + 2 * bin + column / SPAN);
     });
     __syncthreads();
     for (unsigned beam = threadIdx.x; beam < BEAMS; beam += THREADS) {

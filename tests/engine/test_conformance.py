@@ -147,6 +147,26 @@ def test_sizes_of_real_instruments(rig, rng, shape):
     assert engine.path == ("general" if rig.variant in ("", "general") else "fused")
 
 
+@pytest.mark.parametrize("n_short", [2, 3, 5, 7, 9])
+def test_short_axes(each_backend, rng, n_short):
+    """Up to eight cells, the fused kernels sum lags in the place of powers."""
+    array = gb.AntennaArray.grid((32, n_short), (0.3, 2))
+    options = {"n_pol": 2, "polarization": "separate", "time_average": 5}
+    options |= {"fft_shape": (64, 2 * n_short + 2 * (n_short == 7))}
+    gains = noise(rng, 2, 2, array.n_antennas)
+    engine = check(each_backend, rng, array, BAND[:2], 11, gains=gains, masked=True, **options)
+    assert engine.path == ("general" if engine.backend == "numpy" else "fused")
+
+
+def test_a_null_is_never_negative(rig, rng):
+    array = gb.AntennaArray.grid((5, 12), (1, 1))
+    wave = np.exp(2j * np.pi * array.cells @ [1 / 10, 7 / 24])
+    engine = rig.build(array, 1e9, fft_shape=(10, 24))
+    power = rig.process(engine, noise(rng, 40, 1, 1, 1) * wave)
+    nulls = power[:, 0, 3::2, 7] / power[:, 0, 1, 7, None]
+    assert power.min() >= 0 and nulls.max() < 1e-6
+
+
 @pytest.mark.parametrize("fft_shape", [(1, 1), (2, 5), (5, 7), (4, 12), (13, 3)])
 def test_cyclic_coadd(rig, rng, fft_shape):
     check(rig, rng, SKEWED, BAND, 4, fft_shape=fft_shape, time_average=2)

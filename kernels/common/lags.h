@@ -1,0 +1,45 @@
+// The powers of a short axis's beams, without a transform for each snapshot.
+//
+// Summed over time, the 2N powers of N voltages are the transform of their N lags. So the lags are
+// summed, at 2N² multiply-adds a snapshot, and transformed once for each output.
+#ifndef GB_LAGS_H
+#define GB_LAGS_H
+
+#include "butterflies.h"
+
+// On a longer axis, the two transforms and their squares cost less.
+constexpr int MAX_LAGS = 8;
+
+// lags[m] += Σ_j x[j + m] conj(x[j]). Lag 0 is real, so its two parts share its terms. Each step
+// visits every lag, since a multiply-add must wait for the last one to the same sum.
+template <int N, class T>
+GB_INLINE void add_lags(const Complex<T> (&x)[N], Complex<T> (&lags)[N]) {
+    unroll<2 * N>([&](auto step) {
+        constexpr int J = decltype(step)::value / 2, IMAGINARY = decltype(step)::value % 2;
+        unroll<N - J>([&](auto lag) {
+            constexpr int M = decltype(lag)::value;
+            if constexpr (!IMAGINARY) {
+                lags[M].re += x[J + M].re * x[J].re;
+                if constexpr (M > 0) lags[M].im += x[J + M].im * x[J].re;
+            } else if constexpr (M > 0) {
+                lags[M].re += x[J + M].im * x[J].im;
+                lags[M].im -= x[J + M].re * x[J].im;
+            } else {
+                lags[0].im += x[J].im * x[J].im;
+            }
+        });
+    });
+}
+
+// store(half, k, the power of beam 2k + half). Rounding could leave a null just under zero.
+template <int N, class T, class Store>
+GB_INLINE void powers_of_lags(const Complex<T> (&lags)[N], Store&& store) {
+    unroll<2>([&](auto half) {
+        constexpr int HALF = decltype(half)::value;
+        dft<N, HALF, T>(
+            [&](int m) { return m ? lags[m] * 2.0f : Complex<T>{lags[0].re + lags[0].im, T{}}; },
+            [&](int k, Complex<T> y) { store(HALF, k, y.re < T{} ? T{} : y.re); });
+    });
+}
+
+#endif
