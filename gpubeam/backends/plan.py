@@ -11,6 +11,12 @@ from gpubeam.weights.channels import spectrum_window
 
 # The same order as Products in kernels/common/products.h.
 MEAN, SEPARATE, STOKES_LINEAR, STOKES_CIRCULAR = range(4)
+TILE_BYTES = 2**24
+
+
+def channel_unit(channel_average: int, n_fine: int) -> int:
+    """The fewest coarse channels that give whole output channels."""
+    return math.lcm(channel_average, n_fine) // n_fine
 
 
 @dataclass(frozen=True)
@@ -21,7 +27,7 @@ class Resources:
     device: int | None = None
     fused: bool = True
     self_check: bool = True
-    tile_bytes: int = 2**24
+    tile_bytes: int = TILE_BYTES
 
 
 @dataclass(frozen=True, eq=False)
@@ -82,11 +88,6 @@ class Plan:
     def sums_per_channel(self) -> int:
         """How many sums of powers each coarse channel has."""
         return self.n_fine // self.fine_average
-
-    @cached_property
-    def channel_unit(self) -> int:
-        """The fewest coarse channels that give whole output channels."""
-        return math.lcm(self.channel_average, self.n_fine) // self.n_fine
 
     @cached_property
     def n_outputs(self) -> int:

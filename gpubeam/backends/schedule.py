@@ -3,7 +3,7 @@
 from functools import lru_cache
 from typing import NamedTuple
 
-from gpubeam.backends.plan import Plan
+from gpubeam.backends.plan import Plan, channel_unit
 
 
 class Channels(NamedTuple):
@@ -40,7 +40,7 @@ def size(span: slice) -> int:
 
 def channel_tiles(plan: Plan, most: int) -> tuple[Channels, ...]:
     """Equal ranges of about `most` coarse channels, each with whole output channels."""
-    unit, n_channels = plan.channel_unit, plan.layout.n_channels
+    unit, n_channels = channel_unit(plan.channel_average, plan.n_fine), plan.layout.n_channels
     n_tiles = -(-n_channels // (unit * max(1, most // unit)))
     step = unit * -(-n_channels // (unit * n_tiles))
     merged = plan.n_fine, plan.fine_average, plan.channel_average // plan.late_average

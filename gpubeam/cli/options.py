@@ -9,6 +9,7 @@ from typing import Any
 import click
 
 from gpubeam.backends.choice import BACKENDS
+from gpubeam.backends.plan import TILE_BYTES
 from gpubeam.engine.beamformer import FEEDS, POLARIZATIONS
 from gpubeam.formats import SAMPLE_FORMATS
 from gpubeam.geometry.instruments import INSTRUMENTS
@@ -200,6 +201,6 @@ machine_options = group(
         "--self-check/--no-self-check", default=True, help="Check a CUDA plan against numpy first."
     ),
     click.option(
-        "--tile-bytes", type=COUNT, default=2**24, help="The size of the largest work buffers."
+        "--tile-bytes", type=COUNT, default=TILE_BYTES, help="The size of the largest work buffers."
     ),
 )

@@ -8,6 +8,7 @@ import click
 import numpy as np
 
 from gpubeam.analysis.response import alias_directions, beam_width, sidelobe_level
+from gpubeam.backends.plan import TILE_BYTES, channel_unit
 from gpubeam.cli import options as shared
 from gpubeam.cli import setup
 from gpubeam.cli.messages import format_bytes, format_shape, print_facts
@@ -36,7 +37,7 @@ def command(**options: Any) -> None:
     if options["directions"] is not None:
         directions = read_directions(options["directions"], options["encoding"]).vectors
     # An engine for the last few channels checks the options, and everything scales from it.
-    unit = math.lcm(options["channel_average"], n_fine) // n_fine
+    unit = channel_unit(options["channel_average"], n_fine)
     unit = layout.n_channels if layout.n_channels % unit else unit
     few = slice(layout.n_channels - unit, layout.n_channels)
     engine = setup.make_engine(
@@ -60,7 +61,8 @@ def command(**options: Any) -> None:
         facts["smearing loss"] = f"{engine.smearing_loss:.2g} of the peak"
     memory = {name: n_units * n_bytes for name, n_bytes in engine._memory().items()}
     parts = ", ".join(f"{name} {format_bytes(n_bytes)}" for name, n_bytes in memory.items())
-    facts["memory"] = f"{format_bytes(sum(memory.values()))} ({parts}), and a few tiles of 17 MB"
+    total, tile = format_bytes(sum(memory.values())), format_bytes(TILE_BYTES)
+    facts["memory"] = f"{total} ({parts}), and a few tiles of {tile}"
     facts["input rate"] = (
         f"{format_bytes(sample_bytes / band.sample_time)}/s as {layout.sample_format}"
     )

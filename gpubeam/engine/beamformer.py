@@ -10,7 +10,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from gpubeam.backends.choice import open_backend
-from gpubeam.backends.plan import MEAN, SEPARATE, STOKES_CIRCULAR, STOKES_LINEAR, Plan
+from gpubeam.backends.plan import MEAN, SEPARATE, STOKES_CIRCULAR, STOKES_LINEAR, TILE_BYTES, Plan
 from gpubeam.checks import (
     MAX_CHANNELS,
     MAX_TABLE_BYTES,
@@ -120,7 +120,7 @@ class Beamformer:
         device: int | None = None,
         fused: bool = True,
         self_check: bool = True,
-        tile_bytes: int = 2**24,
+        tile_bytes: int = TILE_BYTES,
     ) -> None:
         grid, coarse = BeamGrid(array, fft_shape), as_frequencies(frequencies)
         layout = make_layout(sample_format, axes, len(coarse), n_pol, array.n_antennas, conjugate)

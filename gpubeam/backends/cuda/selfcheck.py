@@ -13,7 +13,7 @@ from gpubeam.backends.cuda.tied import CudaTied
 from gpubeam.backends.host import HostBackend
 from gpubeam.backends.host_tied import HostTied
 from gpubeam.backends.numpy_transforms import NumpyTransforms
-from gpubeam.backends.plan import Plan, Resources
+from gpubeam.backends.plan import Plan, Resources, channel_unit
 from gpubeam.dtypes import ComplexArray, Shape
 from gpubeam.formats import Layout
 from gpubeam.weights.shaping import Shaping
@@ -48,7 +48,9 @@ class _Mismatch(RuntimeError):
 
 def _open(plan: Plan, resources: Resources, shaping: Shaping) -> CudaBackend:
     if resources.self_check:
-        n_channels = min(plan.layout.n_channels, max(2, plan.channel_unit))
+        n_channels = min(
+            plan.layout.n_channels, max(2, channel_unit(plan.channel_average, plan.n_fine))
+        )
         layout = replace(plan.layout, n_channels=n_channels)
         small = replace(plan, layout=layout, time_average=min(plan.time_average, 3))
         modest = replace(resources, tile_bytes=min(resources.tile_bytes, 2**18))
