@@ -1,5 +1,7 @@
 """Exact regridding along one axis."""
 
+from functools import lru_cache
+
 import numpy as np
 import scipy.fft
 
@@ -26,9 +28,8 @@ def regridding_weights(
     # The weight is sin(n_lags π y) / (M sin(π y)) with y = step - beam / M. Each sine of a
     # difference is a product of rank two, so only the rows and columns need sines of their own.
     steps = phase_steps.reshape(-1) % 1
-    beams = np.arange(fft_length) / fft_length
-    weights = _sine_of_difference(n_lags * steps, n_lags * beams, 1 / fft_length)
-    below = _sine_of_difference(steps, beams, 1)
+    weights = _sine_of_difference(steps, n_lags, fft_length, 1 / fft_length)
+    below = _sine_of_difference(steps, 1, fft_length, 1)
     # That loses precision only at the nearest beam, where y may be zero; do that one directly.
     nearest = np.rint(steps * fft_length)
     y = steps - nearest / fft_length
@@ -39,8 +40,16 @@ def regridding_weights(
     return weights.reshape(*phase_steps.shape, fft_length)
 
 
-def _sine_of_difference(rows: FloatArray, columns: FloatArray, scale: float) -> FloatArray:
-    left = np.stack([np.sin(np.pi * rows), -np.cos(np.pi * rows)], axis=1)
-    right = np.stack([np.cos(np.pi * columns), np.sin(np.pi * columns)])
-    product: FloatArray = left @ (scale * right)
+def _sine_of_difference(steps: FloatArray, factor: int, length: int, scale: float) -> FloatArray:
+    """scale sin(π factor (step - beam / length)), for each step and FFT beam."""
+    angles = np.pi * factor * steps
+    rows = scale * np.array([np.sin(angles), -np.cos(angles)])
+    # einsum is several times faster than BLAS at a product of so low a rank.
+    product: FloatArray = np.einsum("ks,kb->sb", rows, _columns(factor, length))
     return product
+
+
+@lru_cache(maxsize=8)
+def _columns(factor: int, length: int) -> FloatArray:
+    angles = np.pi * factor / length * np.arange(length)
+    return np.array([np.cos(angles), np.sin(angles)])

@@ -141,7 +141,7 @@ class Shaper:
 
     def _pieces(self, delays: FloatArray, n_weights: int) -> Iterator[tuple[slice, FloatArray]]:
         """Slices of (channel × beam) whose weights stay in cache, with their phase steps."""
-        total, step = len(self.frequencies) * len(delays), max(1, 2**15 // n_weights)
+        total, step = len(self.frequencies) * len(delays), max(1, 2**17 // n_weights)
         for start in range(0, total, step):
             channels, beams = np.divmod(np.arange(start, min(start + step, total)), len(delays))
             yield slice(start, start + step), self.frequencies[channels, None] * delays[beams]
