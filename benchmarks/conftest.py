@@ -1,8 +1,8 @@
 import pytest
 
-# Other work on the machine slows it for seconds at a time. So every timing is taken in several
-# passes over the whole suite, and the report uses the fastest.
-N_PASSES = 3
+# Other work on the machine slows it for seconds at a time. So every timing is taken in many
+# short passes over the whole suite, and the report uses the fastest. That needs no warm-up.
+N_PASSES = 10
 
 
 @pytest.fixture(params=range(N_PASSES), scope="session")
@@ -14,11 +14,9 @@ def each_pass(request):
 def measure(benchmark, each_pass):
     """Times a call, and files it under a key with the amount of work that it does."""
 
-    def run(key, call, *arguments, work=1, rounds=8, iterations=1):
+    def run(key, call, *arguments, work=1, rounds=3, iterations=1):
         benchmark.group = key[0]
         benchmark.extra_info.update(key=key, work=work)
-        return benchmark.pedantic(
-            call, arguments, rounds=rounds, iterations=iterations, warmup_rounds=1
-        )
+        return benchmark.pedantic(call, arguments, rounds=rounds, iterations=iterations)
 
     return run

@@ -51,13 +51,7 @@ def test_peers(measure, shape, threads, name):
     is_slow = name in ("blas", "scipy", "numpy")
     case = make_case(shape, n_rows=1 if is_slow else 4)
     key, run = ("peers", label(shape), threads, name), checked(name, case, threads)
-    measure(
-        key,
-        run,
-        case.voltages,
-        work=case.n_snapshots,
-        rounds=2 if name == "blas" else 5 if is_slow else 8,
-    )
+    measure(key, run, case.voltages, work=case.n_snapshots, rounds=1 if name == "blas" else 3)
 
 
 @pytest.mark.parametrize("name", ["native", "fftw"])
@@ -106,7 +100,7 @@ def test_scaling(measure, shape):
     case = make_case(shape, n_channels=1, n_rows=max(1, 4096 // n))
     work = case.n_snapshots * n * np.log2(n)
     measure(
-        ("scaling", len(shape), n), checked("native", case, 1), case.voltages, work=work, rounds=4
+        ("scaling", len(shape), n), checked("native", case, 1), case.voltages, work=work, rounds=2
     )
 
 
@@ -147,7 +141,7 @@ def test_chime(measure, name):
 def test_plan(measure):
     array, band = gb.instrument("chime").array, np.linspace(400e6, 800e6, 64)
     measure(
-        ("plan",), lambda: gb.Beamformer(array, band, directions=SKY, backend="native"), rounds=2
+        ("plan",), lambda: gb.Beamformer(array, band, directions=SKY, backend="native"), rounds=1
     )
 
 
@@ -187,11 +181,11 @@ def test_multiply_add_peak(measure, tmp_path):
     )
     spin, n = ctypes.CDLL(tmp_path / "peak.so").spin, 4 * 10**6
     arguments = ctypes.c_long(n), ctypes.c_float(0.999), ctypes.c_float(0.001)
-    measure(("peak",), spin, *arguments, work=2 * 12 * lanes * n, rounds=30)
+    measure(("peak",), spin, *arguments, work=2 * 12 * lanes * n, rounds=10)
 
 
 @pytest.mark.parametrize("shape", SHAPES, ids=label)
 def test_native_beside_the_peak(measure, shape):
     case = make_case(shape, n_rows=1)
     run = checked("native", case, 1)
-    measure(("peak", label(shape)), run, case.voltages, work=case.n_snapshots, rounds=30)
+    measure(("peak", label(shape)), run, case.voltages, work=case.n_snapshots, rounds=10)

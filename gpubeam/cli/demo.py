@@ -25,7 +25,7 @@ N_SAMPLES, TIME_AVERAGE, SAMPLE_FORMAT = 512, 16, "offset4-real-high"
 PICTURE = Path("gpubeam-demo.png")
 
 
-@click.command("demo")
+@click.command("demo", short_help="Find a simulated burst on a CHIME-like array.")
 @shared.backend_option
 @click.option(
     "--output",

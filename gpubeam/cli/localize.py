@@ -34,7 +34,7 @@ class _Beams(NamedTuple):
     rows: Iterator[tuple[FloatArray, IntArray, FloatArray]]  # FFT beams, their counts and times
 
 
-@click.command("localize")
+@click.command("localize", short_help="Find where a burst came from.")
 @click.argument("source", type=click.Path(dir_okay=False, allow_dash=True, path_type=Path))
 @click.option(
     "--on",

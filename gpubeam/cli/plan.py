@@ -20,7 +20,7 @@ from gpubeam.io.layout_tables import read_directions
 from gpubeam.io.recording import Description, Header, Recording, choose, make_recording
 
 
-@click.command("plan")
+@click.command("plan", short_help="Show what a configuration gives and needs.")
 @shared.config_option
 @shared.array_options
 @shared.band_options

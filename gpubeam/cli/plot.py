@@ -35,7 +35,7 @@ def save_figure(figure: Any, path: Path, inputs: list[Path], overwrite: bool) ->
         return staging.publish()[0]
 
 
-@click.command("plot")
+@click.command("plot", short_help="Draw a file of beams.")
 @click.argument("beams", type=shared.FILE)
 @click.option(
     "--output",

@@ -17,7 +17,7 @@ from gpubeam.cli.ranks import Ranks
 from gpubeam.cli.streaming import Stop, piece_length, progress_bar, stream
 
 
-@click.command("run")
+@click.command("run", short_help="Form beams from a recording.")
 @click.argument("recording", type=click.Path(dir_okay=False, allow_dash=True, path_type=Path))
 @click.option(
     "--output",

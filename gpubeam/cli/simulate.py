@@ -23,7 +23,7 @@ BLOCK_SAMPLES = 384
 START_MJD = 60676
 
 
-@click.command("simulate")
+@click.command("simulate", short_help="Write a recording of a dispersed burst.")
 @click.option(
     "--output",
     "-o",

@@ -7,9 +7,6 @@
 
 #include "butterflies.h"
 
-// On a longer axis, the two transforms and their squares cost less.
-constexpr int MAX_LAGS = 8;
-
 // lags[m] += Σ_j x[j + m] conj(x[j]). Lag 0 is real, so its two parts share its terms. Each step
 // visits every lag, since a multiply-add must wait for the last one to the same sum.
 template <int N, class T>

@@ -1,5 +1,8 @@
 // A short outer axis, padded to twice its span, sums lags in the place of powers.
 
+// More lags and their voltages would not fit in sixteen registers.
+constexpr int MAX_LAGS = 6;
+
 bool sums_lags(const Lattice& lattice, int products) {
     const Axis& axis = lattice.axes[0];
     return lattice.n_axes > 1 && axis.phases == 2 && axis.span <= MAX_LAGS &&

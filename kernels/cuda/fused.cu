@@ -22,6 +22,8 @@ constexpr int PITCH = INNER | 1, LINE = OUTER * PITCH, SNAPSHOT = ROWS * 2 * LIN
 // GROUPS threads share each column, and take the snapshots of a batch in turn.
 constexpr int GROUP_SIZE = GROUPS > 1 ? COLUMNS : THREADS;
 constexpr int OWN_COLUMNS = (COLUMNS + GROUP_SIZE - 1) / GROUP_SIZE;
+// A longer column takes fewer instructions as two transforms and their squares.
+constexpr int MAX_LAGS = 8;
 // Asking for two blocks on an SM bounds the registers; a thread with many sums needs them all.
 constexpr int BLOCKS = THREADS * (OWN_COLUMNS * ROW_BEAMS + 2 * ROWS + 32) > 32768 ? 1 : 2;
 static_assert(BATCH % POLS == 0 && BATCH % GROUPS == 0 && GROUPS * GROUP_SIZE <= THREADS, "");

@@ -31,6 +31,8 @@ def sass():
 def specializations(sass):
     cases = {"×".join(map(str, s)): sass.fused_defines(sass.make_array(s)) for s in sass.SHAPES}
     cases["fine channels"] = sass.fused_defines(gb.instrument("chime").array, upchannelize=128)
+    for name in ("int8", "int16"):
+        cases[name] = sass.fused_defines(sass.make_array((8, 16)), sample_format=name)
     return cases
 
 
@@ -42,7 +44,7 @@ def test_the_presets_use_the_specializations_that_are_compiled(sass):
 
 @pytest.mark.parametrize("architecture", ARCHITECTURES)
 @pytest.mark.parametrize(
-    "case", ["general", "256", "4×256", "16×16", "24×24", "32×32", "fine channels"]
+    "case", ["general", "256", "4×256", "16×16", "24×24", "32×32", "fine channels", "int8", "int16"]
 )
 def test_kernels_compile_without_spills(sass, case, architecture):
     code = source("general") if case == "general" else source("fused", specializations(sass)[case])

@@ -149,7 +149,7 @@ def test_sizes_of_real_instruments(rig, rng, shape):
 
 @pytest.mark.parametrize("n_short", [2, 3, 5, 7, 9])
 def test_short_axes(each_backend, rng, n_short):
-    """Up to eight cells, the fused kernels sum lags in the place of powers."""
+    """Across the shortest, the fused kernels sum lags in the place of powers."""
     array = gb.AntennaArray.grid((32, n_short), (0.3, 2))
     options = {"n_pol": 2, "polarization": "separate", "time_average": 5}
     options |= {"fft_shape": (64, 2 * n_short + 2 * (n_short == 7))}
