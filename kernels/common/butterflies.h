@@ -55,13 +55,23 @@ struct Index {
     static constexpr int value = I;
 };
 
+// Range<N> is an Indices<0, ..., N - 1>.
+template <int... I>
+struct Indices {};
+template <int N, int... I>
+struct Range : Range<N - 1, N - 1, I...> {};
+template <int... I>
+struct Range<0, I...> : Indices<I...> {};
+
+template <class Body, int... I>
+GB_INLINE void for_each(Body&& body, Indices<I...>) {
+    (body(Index<I>{}), ...);
+}
+
 // Calls body(Index<0>) ... body(Index<N - 1>), so that the index is a constant in each call.
-template <int N, int I = 0, class Body>
+template <int N, class Body>
 GB_INLINE void unroll(Body&& body) {
-    if constexpr (I < N) {
-        body(Index<I>{});
-        unroll<N, I + 1>(body);
-    }
+    for_each(body, Range<N>{});
 }
 
 // cos(2π numerator / denominator) by its series, for use at compile time.
@@ -138,6 +148,20 @@ GB_INLINE void butterfly(Complex<T> (&x)[P]) {
     }
 }
 
+// Joins bin K of the DFTs of P interleaved parts into P bins of the whole. This is the innermost
+// template, so it expands packs: lambdas here would double the time that NVRTC takes.
+template <int K, int Half, int P, int Rest, class T, class Store, int... J>
+GB_INLINE void join(const Complex<T> (&parts)[P][Rest], Store&& store, Indices<J...>) {
+    Complex<T> x[] = {turn<J * (2 * K + Half), 2 * P * Rest>(parts[J][K])...};
+    butterfly<P>(x);
+    (store(K + J * Rest, x[J]), ...);
+}
+
+template <int Half, int P, int Rest, class T, class Store, int... K>
+GB_INLINE void join_all(const Complex<T> (&parts)[P][Rest], Store&& store, Indices<K...>) {
+    (join<K, Half>(parts, store, Range<P>{}), ...);
+}
+
 // The multiple of `other` that is 1 modulo `modulus`.
 constexpr int unit_residue(int modulus, int other) {
     int multiple = other;
@@ -188,19 +212,7 @@ GB_INLINE void dft(Load&& load, Store&& store) {
             dft<Rest, Half, T>([&](int n) { return load(n * P + J); },
                                [&](int k, Complex<T> x) { parts[J][k] = x; });
         });
-        unroll<Rest>([&](auto bin) {
-            constexpr int K = decltype(bin)::value;
-            Complex<T> x[P];
-            unroll<P>([&](auto part) {
-                constexpr int J = decltype(part)::value;
-                x[J] = turn<J * (2 * K + Half), 2 * N>(parts[J][K]);
-            });
-            butterfly<P>(x);
-            unroll<P>([&](auto part) {
-                constexpr int J = decltype(part)::value;
-                store(K + J * Rest, x[J]);
-            });
-        });
+        join_all<Half>(parts, store, Range<Rest>{});
     }
 }
 

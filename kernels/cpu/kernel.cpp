@@ -4,7 +4,6 @@
 #include <string.h>
 
 #include <type_traits>
-#include <utility>
 
 #ifdef __AVX2__
 #include <immintrin.h>

@@ -21,7 +21,7 @@ GB_INLINE T read(const void* address) {
 
 // Lane i of the result is lane Pattern::at(i) of a followed by b.
 template <class Pattern, class V, int... I>
-GB_INLINE V shuffle(V a, V b, std::integer_sequence<int, I...>) {
+GB_INLINE V shuffle(V a, V b, Indices<I...>) {
 #ifdef __clang__
     return __builtin_shufflevector(a, b, Pattern::at(I)...);
 #else
@@ -31,7 +31,7 @@ GB_INLINE V shuffle(V a, V b, std::integer_sequence<int, I...>) {
 
 template <class Pattern, class V>
 GB_INLINE V shuffle(V a, V b) {
-    return shuffle<Pattern>(a, b, std::make_integer_sequence<int, LANES>{});
+    return shuffle<Pattern>(a, b, Range<LANES>{});
 }
 
 // Within each group of Group lanes, alternates Run lanes of a and of b, from its lower or upper

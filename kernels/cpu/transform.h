@@ -48,7 +48,7 @@ __attribute__((flatten)) void run_butterflies(const Butterflies<Out>& arguments,
 
 template <class Out, int... I>
 GB_INLINE void dispatch(int radix_index, Twiddles kind, const Butterflies<Out>& b,
-                        Prefetcher& prefetcher, std::integer_sequence<int, I...>) {
+                        Prefetcher& prefetcher, Indices<I...>) {
     static constexpr void (*table[][3])(const Butterflies<Out>&, Prefetcher&) = {
         {run_butterflies<RADICES[I], EVEN, Out>, run_butterflies<RADICES[I], ODD, Out>,
          run_butterflies < RADICES[I] <= MAX_TABLE_RADIX ? RADICES[I] : 1, TABLE, Out > }...};
@@ -59,8 +59,7 @@ template <class Out>
 GB_INLINE void run_pass(const Axis& axis, int pass, ptrdiff_t block, Prefetcher& prefetcher,
                         const Butterflies<Out>& b) {
     const Twiddles kind = pass > 0 || axis.phases > 2 ? TABLE : block ? ODD : EVEN;
-    dispatch(axis.radix_index[pass], kind, b, prefetcher,
-             std::make_integer_sequence<int, N_RADICES>{});
+    dispatch(axis.radix_index[pass], kind, b, prefetcher, Range<N_RADICES>{});
 }
 
 // Does `pass` and all later ones on one block of `size` points, depth first to stay in cache.
