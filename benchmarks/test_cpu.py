@@ -51,7 +51,8 @@ def test_peers(measure, shape, threads, name):
     is_slow = name in ("blas", "scipy", "numpy")
     case = make_case(shape, n_rows=1 if is_slow else 4)
     key, run = ("peers", label(shape), threads, name), checked(name, case, threads)
-    measure(key, run, case.voltages, work=case.n_snapshots, rounds=1 if name == "blas" else 3)
+    rounds = 1 if name == "blas" else 2 if is_slow else 6
+    measure(key, run, case.voltages, work=case.n_snapshots, rounds=rounds)
 
 
 @pytest.mark.parametrize("name", ["native", "fftw"])
@@ -72,8 +73,10 @@ def test_inputs(measure, shape, variant, name):
 @pytest.mark.parametrize("threads", [1, 2])
 @pytest.mark.parametrize("n_channels", [1, 16])
 def test_threads(measure, n_channels, threads):
+    """It takes many rounds to catch both cores of a shared machine undisturbed at once."""
     case = make_case((4, 256), n_channels=n_channels, n_rows=16 // n_channels)
-    measure(("threads", n_channels, threads), checked("native", case, threads), case.voltages)
+    run = checked("native", case, threads)
+    measure(("threads", n_channels, threads), run, case.voltages, rounds=25)
 
 
 @pytest.mark.parametrize("name", ["none", "exact"])

@@ -1,4 +1,5 @@
-"""Installs a wheel, an sdist and a git URL outside the checkout, and runs the demo from each."""
+"""Installs a wheel, an sdist and a git URL outside the checkout, and runs the demo from each.
+From the wheel it also follows the README and the docs."""
 
 import os
 import subprocess
@@ -34,3 +35,8 @@ with tempfile.TemporaryDirectory() as name:
         printed = run("venv/bin/gpubeam", "demo")
         assert f"{backend}, " in printed and "found at         east +0.012" in printed, printed
         print(f"{source}: the demo ran on {backend}")
+
+    run("venv/bin/pip", "uninstall", "-qqy", "gpubeam")
+    run("venv/bin/pip", "install", "-q", f"{wheel}[plot,sky]", "pytest", "hypothesis")
+    examples = f"{ROOT / 'tests' / 'test_docs.py'}::test_examples"
+    subprocess.run(["venv/bin/pytest", "-q", examples], cwd=folder, check=True)
