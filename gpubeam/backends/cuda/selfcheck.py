@@ -48,9 +48,8 @@ class _Mismatch(RuntimeError):
 
 def _open(plan: Plan, resources: Resources, shaping: Shaping) -> CudaBackend:
     if resources.self_check:
-        n_channels = min(
-            plan.layout.n_channels, max(2, channel_unit(plan.channel_average, plan.n_fine))
-        )
+        unit = channel_unit(plan.channel_average, plan.n_fine)
+        n_channels = min(plan.layout.n_channels, max(2, unit))
         layout = replace(plan.layout, n_channels=n_channels)
         small = replace(plan, layout=layout, time_average=min(plan.time_average, 3))
         modest = replace(resources, tile_bytes=min(resources.tile_bytes, 2**18))
