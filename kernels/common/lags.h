@@ -7,25 +7,29 @@
 
 #include "butterflies.h"
 
-// lags[m] += Σ_j x[j + m] conj(x[j]). Lag 0 is real, so its two parts share its terms. Each step
-// visits every lag, since a multiply-add must wait for the last one to the same sum.
+// lags[m] += Σ_j x[j + m] conj(x[j]). Lag 0 is real, so its two parts share its terms. The terms
+// are summed apart first, so that a long sum is rounded once for a snapshot, not once for a term.
+// Each step visits every lag, since a multiply-add must wait for the last one to the same sum.
 template <int N, class T>
 GB_INLINE void add_lags(const Complex<T> (&x)[N], Complex<T> (&lags)[N]) {
+    Complex<T> terms[N];
+    unroll<N>([&](auto m) { terms[m.value] = {-T{}, -T{}}; });  // adding -0 compiles to nothing
     unroll<2 * N>([&](auto step) {
         constexpr int J = decltype(step)::value / 2, IMAGINARY = decltype(step)::value % 2;
         unroll<N - J>([&](auto lag) {
             constexpr int M = decltype(lag)::value;
             if constexpr (!IMAGINARY) {
-                lags[M].re += x[J + M].re * x[J].re;
-                if constexpr (M > 0) lags[M].im += x[J + M].im * x[J].re;
+                terms[M].re += x[J + M].re * x[J].re;
+                if constexpr (M > 0) terms[M].im += x[J + M].im * x[J].re;
             } else if constexpr (M > 0) {
-                lags[M].re += x[J + M].im * x[J].im;
-                lags[M].im -= x[J + M].re * x[J].im;
+                terms[M].re += x[J + M].im * x[J].im;
+                terms[M].im -= x[J + M].re * x[J].im;
             } else {
-                lags[0].im += x[J].im * x[J].im;
+                terms[0].im += x[J].im * x[J].im;
             }
         });
     });
+    unroll<N>([&](auto m) { lags[m.value] = lags[m.value] + terms[m.value]; });
 }
 
 // store(half, k, the power of beam 2k + half). Rounding could leave a null just under zero.

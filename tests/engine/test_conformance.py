@@ -198,6 +198,19 @@ def test_a_million_samples_averaged(rig, rng, steady):
     assert_close(rig.process(engine, block[123:]), expected)
 
 
+@pytest.mark.parametrize("n_short", [4, 6])
+def test_a_steady_source_across_a_short_axis(rig, n_short):
+    """Here every term of a lag is equal too."""
+    array, band, n = gb.AntennaArray.grid((n_short, 16), (1, 1)), np.full(24, 1e9), 512
+    wave = np.exp(2j * np.pi * array.cells @ [0, 0.25])
+    x = (np.linspace(1, 2, 24)[:, None, None] * [wave, wave])[None].astype(np.complex64)
+    engine = rig.build(array, band, n_pol=2, time_average=n, threads=1, tile_bytes=2**22)
+    found = rig.process(engine, np.broadcast_to(x, (n, *x.shape[1:])))
+    expected, _ = direct_sum(array, band, x.astype(complex), fft_shape=engine.fft_shape)
+    for channel in range(len(band)):
+        assert_close(found[:, channel], expected[:, channel])
+
+
 def test_thousands_of_channels_averaged(rig, rng):
     array, frequencies = gb.AntennaArray.line(3, 1.0), np.full(4096, 600e6)
     x = noise(rng, 1, 1, 1, 3)
