@@ -5,6 +5,7 @@ python benchmarks/report.py build/benchmarks.json
 
 import json
 import re
+import subprocess
 import sys
 from importlib.metadata import version
 from pathlib import Path
@@ -16,6 +17,7 @@ from matplotlib.figure import Figure
 
 from gpubeam.backends.choice import describe
 from gpubeam.backends.native_transforms import instruction_set
+from gpubeam.engine.telescopes import SHARES
 
 ROOT = Path(__file__).parents[1]
 NAMES = {
@@ -165,7 +167,12 @@ def gpu_table():
         [*case, *(f"{seconds['gpu', *case, name] * 1e9:.3g}" for name in names)] for case in cases
     ]
     table = markdown(["Array", "Channels", *names], rows)
-    return f"Nanoseconds for a snapshot on {describe('cuda')}:\n\n{table}"
+    times = [
+        [share.name, *(f"{facts[share.name][key]:.2g}" for key in ("host_time", "total_time"))]
+        for share in SHARES
+    ]
+    shares = markdown(["Time over real time", "Host", "In all"], times)
+    return f"Nanoseconds for a snapshot on {describe('cuda')}:\n\n{table}\n\n{shares}"
 
 
 def headline():
@@ -211,6 +218,9 @@ fill(
     others=others_table(),
     gpu=gpu_table(),
     sass=sass.table(),
+    traffic=subprocess.check_output(
+        [sys.executable, ROOT / "benchmarks" / "traffic.py"], text=True
+    ).strip(),
 )
 fill(ROOT / "README.md", headline=headline())
 draw_chart(ROOT / "docs" / "performance.png")

@@ -16,8 +16,9 @@ from cuda.pathfinder import find_nvidia_binary_utility
 import gpubeam as gb
 from gpubeam.backends.cuda.sources import compile_for, source
 from gpubeam.backends.cuda.specialization import specialize
+from gpubeam.engine.telescopes import SHARES
 
-SHAPES = [*TIMED_SHAPES, (16, 16)]
+SHAPES = [*TIMED_SHAPES, (16, 16), (20, 30)]
 # Warps, blocks and kilobytes of shared memory on one SM, from the CUDA programming guide.
 LIMITS = {
     75: (32, 16, 64),
@@ -30,9 +31,13 @@ LIMITS = {
 }
 
 
-def fused_defines(array, **options):
+def make_plan(array, **options):
     options = {"n_pol": 2, "sample_format": "offset4-real-high", **options}
-    return specialize(gb.Beamformer(array, [600e6, 601e6], backend="numpy", **options)._plan)
+    return gb.Beamformer(array, [600e6, 601e6], backend="numpy", **options)._plan
+
+
+def share_plan(share):
+    return share.make_engine(backend="numpy", directions=None)._plan
 
 
 def resources(log):
@@ -71,27 +76,29 @@ def main_loop(cubin):
     return longest
 
 
-def count(shape, architecture=86):
+def count(plan, architecture=86):
     """An upper bound: every warp is charged for every instruction of the loop, skipped or not."""
-    sizes = dict(defines := fused_defines(make_array(shape)))
-    compiled = compile_for(source("fused", defines), architecture)
+    sizes = specialize(plan)
+    compiled = compile_for(source("fused", sizes), architecture)
     registers, _, shared = resources(compiled.log)["fused"]
-    warps = sizes["THREADS"] // 32
+    warps = sizes.threads // 32
     most_warps, most_blocks, kilobytes = LIMITS[architecture]
     by_registers = 4 * (16384 // (32 * 8 * -(-registers // 8))) // warps
     by_shared = kilobytes * 1024 // (shared + 1024 * (architecture >= 80))
     blocks = min(most_blocks, most_warps // warps, by_registers, by_shared)
     return {
-        "threads": sizes["THREADS"],
+        "threads": sizes.threads,
         "registers": registers,
         "shared bytes": shared,
         "warps on an SM": f"{blocks * warps} of {most_warps}",
-        "warp instructions": len(main_loop(compiled.cubin)) * warps * 2 // sizes["BATCH"],
+        "warp instructions": len(main_loop(compiled.cubin)) * warps * 2 // sizes.batch,
     }
 
 
 def table(architecture=86):
-    rows = {label(shape): count(shape, architecture) for shape in SHAPES}
+    plans = {label(shape): make_plan(make_array(shape)) for shape in SHAPES}
+    plans |= {share.name: share_plan(share) for share in SHARES}
+    rows = {name: count(plan, architecture) for name, plan in plans.items()}
     return markdown(["Array", *rows["256"]], [[name, *row.values()] for name, row in rows.items()])
 
 

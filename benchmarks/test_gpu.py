@@ -1,12 +1,17 @@
-"""Both CUDA paths beside plain CuPy. These need a real GPU."""
+"""Both CUDA paths beside plain CuPy, and telescopes against real time. These need a real GPU."""
 
 import importlib
+from dataclasses import asdict
 
 import numpy as np
 import pytest
 from cases import SHAPES, Case, check_equal, label
 
 import gpubeam as gb
+from gpubeam.cli.real_time import time_share
+from gpubeam.engine.telescopes import SHARES
+
+pytestmark = pytest.mark.skipif("cuda" not in gb.available_backends(), reason="there is no GPU")
 
 
 def cupy_peer(cupy, case, name):
@@ -38,7 +43,6 @@ def cupy_peer(cupy, case, name):
     return run
 
 
-@pytest.mark.skipif("cuda" not in gb.available_backends(), reason="there is no GPU")
 @pytest.mark.parametrize("name", ["fused", "general", "cupy.fft", "cublas"])
 @pytest.mark.parametrize("n_channels", [1, 16])
 @pytest.mark.parametrize("shape", SHAPES, ids=label)
@@ -59,3 +63,10 @@ def test_gpu(measure, shape, n_channels, name):
         cupy.cuda.get_current_stream().synchronize()
 
     measure(("gpu", label(shape), n_channels, name), run_and_wait, work=case.n_snapshots, rounds=20)
+
+
+@pytest.mark.parametrize("share", SHARES, ids=lambda share: share.name)
+def test_real_time(benchmark, share):
+    timing = benchmark.pedantic(time_share, (share,), rounds=1)
+    assert timing.error <= 1e-5
+    benchmark.extra_info.update(key=(share.name,), facts=asdict(timing))

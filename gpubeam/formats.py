@@ -133,6 +133,17 @@ class Layout:
         return {"channel": self.n_channels, "pol": self.n_pol, "antenna": self.n_antennas}
 
     @cached_property
+    def encoding(self) -> int:
+        """The index into ENCODINGS. Complex samples count as complex64."""
+        return find_encoding(self.sample_format, storage_dtype(self.sample_format))
+
+    @cached_property
+    def item_dtype(self) -> np.dtype[Any]:
+        """A type that holds one whole sample, as `to_standard` gives it."""
+        items = {"complex": np.complex64, "int8": np.int16, "int16": np.int32}
+        return np.dtype(items.get(self.sample_format, np.uint8))
+
+    @cached_property
     def time_axis(self) -> int:
         return self.axes.index("time")
 

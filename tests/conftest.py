@@ -48,7 +48,7 @@ def double(monkeypatch):
     fake_cupy.install(monkeypatch)
     forget_gpu()
     yield fake_cupy
-    fake_cupy.Stream.null.queue.clear()
+    fake_cupy.Stream.null.queue.work.clear()
     forget_gpu()
 
 

@@ -37,10 +37,9 @@ def test_examples(page, tmp_path, monkeypatch):
 
 
 @pytest.mark.cuda
-def test_embedding_on_the_cuda_back_end(request, monkeypatch):
+def test_embedding_on_the_cuda_back_end(request):
     if "cuda" not in gb.available_backends():
         request.getfixturevalue("double")
-        monkeypatch.setitem(gb.Beamformer.__init__.__kwdefaults__, "tile_bytes", 2**17)
     run_page(ROOT / "docs" / "embedding.md", on_gpu=True)
 
 

@@ -7,8 +7,7 @@ from typing import Any
 import numpy as np
 
 from gpubeam.backends.plan import Plan
-from gpubeam.backends.schedule import Batch, schedule
-from gpubeam.dtypes import BoolArray, ComplexArray, FloatArray, IntArray, Shape
+from gpubeam.dtypes import AnyArray, BoolArray, ComplexArray, FloatArray, IntArray, Shape
 from gpubeam.formats import Layout
 from gpubeam.weights.shaping import Shaping
 
@@ -24,7 +23,7 @@ class Carry:
     n_open: int  # spectra in the open average
     sums: FloatArray | None  # float64 (channel × sums_per_channel, product, beam), if n_open
     counts: IntArray  # (channel,) spectra of the open average that were kept
-    held: ComplexArray  # decoded (time, channel, pol, antenna) samples that later spectra need
+    held: AnyArray  # packed (time, channel, pol, antenna) samples that later spectra need
     held_keep: BoolArray  # (time, channel)
 
 
@@ -33,8 +32,6 @@ class Backend(ABC):
 
     name: str
     path: str  # "fused" or "general"
-    max_rows: int  # in one batch
-    max_spectra: int  # in one run
 
     def __init__(self, plan: Plan) -> None:
         self.plan = plan
@@ -66,10 +63,6 @@ class Backend(ABC):
         if plan.n_products == 1:
             return (n_rows, plan.n_outputs, *shaping.beam_shape)
         return (n_rows, plan.n_outputs, plan.n_products, *shaping.beam_shape)
-
-    def batches(self, n_spectra: int) -> tuple[Batch, ...]:
-        average = self.plan.time_average
-        return schedule(self.n_open, n_spectra, average, self.max_rows, self.max_spectra)
 
     def advance(self, n_times: int, n_spectra: int) -> None:
         self.n_open = (self.n_open + n_spectra) % self.plan.time_average

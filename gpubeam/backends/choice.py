@@ -47,6 +47,8 @@ def _warn_once(reason: str) -> None:
 def resolve(name: str, device: int | None) -> str:
     if as_choice("backend", name, ("auto", *BACKENDS)) != "auto":
         if (reason := _why_not(name, device)) is not None:
+            if reason == probe.NO_GPU:
+                reason += "; it needs one, its driver, and gpubeam's extra cuda12 or cuda13"
             raise BackendUnavailable(f"backend={name!r} cannot run: {reason}")
         return name
     if (reason := _why_not("cuda", device)) is None:

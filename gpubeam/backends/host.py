@@ -6,11 +6,11 @@ import numpy as np
 
 from gpubeam.backends.base import Backend, Carry, check_host_block, host_output
 from gpubeam.backends.counting import KeptCounter
-from gpubeam.backends.plan import Plan, Resources
+from gpubeam.backends.plan import TILE_BYTES, Plan, Resources
 from gpubeam.backends.regridding import apply_shaping
-from gpubeam.backends.schedule import Channels, Run, channel_tiles, size
+from gpubeam.backends.schedule import Channels, Run, channel_tiles, schedule, size
 from gpubeam.dtypes import AnyArray, BoolArray, ComplexArray, FloatArray, IntArray
-from gpubeam.formats import COMPLEX64, decode_items
+from gpubeam.formats import COMPLEX64
 from gpubeam.weights.shaping import Shaping
 
 
@@ -43,7 +43,7 @@ class HostBackend(Backend):
         super().__init__(plan)
         self.name, self.path = name, transforms.path
         self._transforms, self._threads = transforms, resources.threads
-        layout, budget = plan.layout, resources.tile_bytes
+        layout, budget = plan.layout, resources.tile_bytes or TILE_BYTES
         row_bytes = 4 * plan.sums_per_channel * plan.n_products * plan.grid.size
         spectrum_bytes = 8 * plan.n_fine * layout.n_pol * layout.n_antennas
         # Room for sixteen rows, so that a GEMM does enough work for the weights that it reads.
@@ -52,14 +52,14 @@ class HostBackend(Backend):
             most = min(most, budget // (min(plan.time_average, 32) * spectrum_bytes))
         self._tiles = channel_tiles(plan, most)
         width = size(self._tiles[0].coarse)
-        self.max_rows = max(1, budget // (width * row_bytes))
-        self.max_spectra = 2**16
+        self._max_rows = max(1, budget // (width * row_bytes))
+        self._max_spectra = 2**16
         if plan.n_fine > 1:
-            self.max_spectra = max(1, budget // (width * spectrum_bytes))
+            self._max_spectra = max(1, budget // (width * spectrum_bytes))
         self._scratch: dict[str, AnyArray] = {}
         self._counter = KeptCounter(plan)
         self._open_sums: FloatArray | None = None
-        self._held: ComplexArray = np.empty((0, *layout.sizes.values()), np.complex64)
+        self._held: AnyArray = np.empty((0, *layout.sizes.values()), layout.item_dtype)
 
     def process(
         self, voltages: Any, mask: Any, out: Any, stream: Any, gains: ComplexArray, shaping: Shaping
@@ -71,7 +71,9 @@ class HostBackend(Backend):
         samples = layout.to_standard(voltages)[:, :, None]
         n_spectra = plan.count_spectra(self.n_held + n_times)
         keep, scales = self._counter.take(mask, n_times, n_spectra, self.n_open)
-        batches = self.batches(n_spectra)
+        batches = schedule(
+            self.n_open, n_spectra, plan.time_average, self._max_rows, self._max_spectra
+        )
         for channels in self._tiles:
             tile = samples[:, channels.coarse]
             tile_keep = None if keep is None else keep[:, channels.coarse]
@@ -85,7 +87,7 @@ class HostBackend(Backend):
                     scale = scales[rows, channels.output] if scales.ndim else scales
                     self._finish(sums, shaping, channels, scale, out[rows, channels.output])
         if plan.n_fine > 1:
-            self._hold(samples[:, :, 0], encoding, n_spectra * plan.n_fine)
+            self._hold(samples[:, :, 0], n_spectra * plan.n_fine)
         self.advance(n_times, n_spectra)
         return out
 
@@ -144,18 +146,23 @@ class HostBackend(Backend):
         n_early = min(len(spectra), max(0, -(start // plan.n_fine)))
         if n_early:
             end = start + (n_early - 1) * plan.n_fine + plan.spectrum_length
-            fresh = decode_items(samples[:end], encoding, conjugate)
-            joined = np.concatenate([self._held[start:, coarse, None], fresh])
-            self._transforms.upchannelize(joined, COMPLEX64, False, spectra[:n_early])
+            joined = self._join(self._held[start:, coarse, None], samples[:end])
+            self._transforms.upchannelize(
+                joined, plan.layout.encoding, conjugate, spectra[:n_early]
+            )
         if n_early < len(spectra):
             rest = samples[start + n_early * plan.n_fine :]
             self._transforms.upchannelize(rest, encoding, conjugate, spectra[n_early:])
         return spectra
 
-    def _hold(self, samples: AnyArray, encoding: int, n_used: int) -> None:
-        unused = samples[max(0, n_used - self.n_held) :]
-        fresh = decode_items(unused, encoding, self.plan.layout.conjugate)
-        self._held = np.concatenate([self._held[n_used:], fresh])
+    def _hold(self, samples: AnyArray, n_used: int) -> None:
+        self._held = self._join(self._held[n_used:], samples[max(0, n_used - self.n_held) :])
+
+    def _join(self, held: AnyArray, fresh: AnyArray) -> AnyArray:
+        """Still packed. The cast takes signed bytes to unsigned, and complex128 to complex64."""
+        joined = np.empty((len(held) + len(fresh), *held.shape[1:]), held.dtype)
+        joined[: len(held)], joined[len(held) :] = held, fresh
+        return joined
 
     @np.errstate(all="ignore")
     def _finish(

@@ -4,14 +4,16 @@ import math
 from dataclasses import dataclass
 from functools import cached_property
 
-from gpubeam.dtypes import ComplexArray
+from gpubeam.dtypes import ComplexArray, FloatArray
 from gpubeam.formats import Layout
 from gpubeam.geometry.grid import BeamGrid
-from gpubeam.weights.channels import spectrum_window
+from gpubeam.weights.channels import real_spectrum_window, spectrum_window
 
 # The same order as Products in kernels/common/products.h.
 MEAN, SEPARATE, STOKES_LINEAR, STOKES_CIRCULAR = range(4)
-TILE_BYTES = 2**24
+TILE_BYTES = 2**24  # the default on the CPU
+# The largest default on a GPU: room for 8 ms of 16 channels of CHIME, in an engine of under 2 GB.
+MAX_GPU_TILE_BYTES = 5 * 2**28
 
 
 def channel_unit(channel_average: int, n_fine: int) -> int:
@@ -27,7 +29,7 @@ class Resources:
     device: int | None = None
     fused: bool = True
     self_check: bool = True
-    tile_bytes: int = TILE_BYTES
+    tile_bytes: int | None = None  # None leaves it to the back end
 
 
 @dataclass(frozen=True, eq=False)
@@ -57,6 +59,10 @@ class Plan:
     @cached_property
     def window(self) -> ComplexArray:
         return spectrum_window(self.n_fine, self.pfb_taps)
+
+    @cached_property
+    def real_window(self) -> FloatArray:
+        return real_spectrum_window(self.n_fine, self.pfb_taps)
 
     @cached_property
     def spectrum_length(self) -> int:

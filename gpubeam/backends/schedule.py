@@ -1,4 +1,4 @@
-"""Cuts a block into tiles of bounded size. All back ends follow the same schedule."""
+"""Cuts a block into tiles of bounded size. The GPU shares only the tiles of channels."""
 
 from functools import lru_cache
 from typing import NamedTuple

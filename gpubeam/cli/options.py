@@ -9,7 +9,6 @@ from typing import Any
 import click
 
 from gpubeam.backends.choice import BACKENDS
-from gpubeam.backends.plan import TILE_BYTES
 from gpubeam.engine.beamformer import FEEDS, POLARIZATIONS
 from gpubeam.formats import SAMPLE_FORMATS
 from gpubeam.geometry.instruments import INSTRUMENTS
@@ -201,6 +200,8 @@ machine_options = group(
         "--self-check/--no-self-check", default=True, help="Check a CUDA plan against numpy first."
     ),
     click.option(
-        "--tile-bytes", type=COUNT, default=TILE_BYTES, help="The size of the largest work buffers."
+        "--tile-bytes",
+        type=COUNT,
+        help="A bound on the work buffers. [default: 16 MiB on the CPU, up to 1.25 GiB on a GPU]",
     ),
 )

@@ -8,7 +8,7 @@ import click
 import numpy as np
 
 from gpubeam.analysis.response import alias_directions, beam_width, sidelobe_level
-from gpubeam.backends.plan import TILE_BYTES, channel_unit
+from gpubeam.backends.plan import MAX_GPU_TILE_BYTES, TILE_BYTES, channel_unit
 from gpubeam.cli import options as shared
 from gpubeam.cli import setup
 from gpubeam.cli.messages import format_bytes, format_shape, print_facts
@@ -61,8 +61,11 @@ def command(**options: Any) -> None:
         facts["smearing loss"] = f"{engine.smearing_loss:.2g} of the peak"
     memory = {name: n_units * n_bytes for name, n_bytes in engine._memory().items()}
     parts = ", ".join(f"{name} {format_bytes(n_bytes)}" for name, n_bytes in memory.items())
-    total, tile = format_bytes(sum(memory.values())), format_bytes(TILE_BYTES)
-    facts["memory"] = f"{total} ({parts}), and a few tiles of {tile}"
+    facts["memory"] = f"{format_bytes(sum(memory.values()))} ({parts})"
+    facts["work buffers"] = (
+        f"a few of {format_bytes(TILE_BYTES)} on the CPU; "
+        f"up to {format_bytes(MAX_GPU_TILE_BYTES)} on a GPU"
+    )
     facts["input rate"] = (
         f"{format_bytes(sample_bytes / band.sample_time)}/s as {layout.sample_format}"
     )

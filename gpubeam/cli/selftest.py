@@ -1,7 +1,13 @@
 """`gpubeam selftest`: each back end and path against a float64 direct sum."""
 
 import importlib
+import itertools
+import json
+import math
 import time
+from collections.abc import Callable, Iterator
+from dataclasses import asdict
+from functools import partial
 from typing import Any
 
 import click
@@ -10,13 +16,17 @@ import numpy as np
 from gpubeam.analysis.simulation import Source, simulate
 from gpubeam.backends.base import BackendUnavailable
 from gpubeam.backends.choice import describe
+from gpubeam.backends.cuda.probe import keep_to_device
 from gpubeam.cli.messages import explain, format_shape
+from gpubeam.cli.real_time import time_share
 from gpubeam.engine.beamformer import Beamformer
+from gpubeam.engine.telescopes import SHARES, Share
 from gpubeam.formats import decode_samples
 from gpubeam.geometry.array import AntennaArray, steering_vectors
 from gpubeam.geometry.directions import as_directions
 
-PATHS = (("cuda", "fused"), ("cuda", "general"), ("native", "fused"), ("numpy", "general"))
+Row = dict[str, Any]  # of a table, and of the JSON
+PATHS = {"cuda": ("fused", "general"), "native": ("fused",), "numpy": ("general",)}
 ARRAYS = ((1, 256), (4, 256), (24, 24))
 FREQUENCIES = np.array([450e6, 700e6])
 SAMPLE_FORMAT, N_ROWS, TOLERANCE = "offset4-real-high", 2, 1e-5
@@ -27,32 +37,75 @@ SAMPLE_FORMAT, N_ROWS, TOLERANCE = "offset4-real-high", 2, 1e-5
 @click.option(
     "--time-average", type=click.IntRange(1, 4096), default=384, help="Samples in one average."
 )
-def command(device: int | None, time_average: int) -> int:
+@click.option("--json", "as_json", is_flag=True, help="Print one JSON object.")
+def command(device: int | None, time_average: int, as_json: bool) -> int:
     """Check every back end and path against a direct sum, and time it.
 
-    The time is for one dual-polarization snapshot, in a small block; benchmarks/ has larger ones.
+    On a GPU it then times that GPU's share of CHIME and CHORD against real time. The time of a
+    dual-polarization snapshot is from a small block; benchmarks/ has larger ones.
     """
-    click.echo(f"{'back end':<9}{'path':<9}{'array':<7}{'result':<8}{'error':<9}µs a snapshot")
+    if device is not None:
+        keep_to_device(device)
+    show = (lambda line: None) if as_json else click.echo
+    show(f"{'back end':<9}{'path':<9}{'array':<7}{'result':<8}{'error':<9}µs a snapshot")
+    checks = []
+    for check in _check_paths(device, time_average):
+        checks.append(check)
+        show(_describe_check(check))
+    gpu = None if checks[0]["result"] == "skip" else describe("cuda", device)
+    timings = []
+    if gpu is not None:
+        show(f"\nTime over real time on {gpu}; below 1 keeps up")
+        show(f"{'share of one GPU':<35}{'result':<8}{'error':<9}{'host':<8}in all")
+        for share in SHARES:
+            timings.append(_time_share(share))
+            show(_describe_timing(timings[-1]))
+    if as_json:
+        click.echo(json.dumps({"gpu": gpu, "checks": checks, "real_time": timings}, indent=2))
+    return int(any(row["result"] == "FAIL" for row in checks + timings))
+
+
+def _judge(measure: Callable[[], Row]) -> Row:
+    """The measured row with its result, or a row that says why there is none."""
+    try:
+        row = measure()
+    except Exception as error:  # Whatever goes wrong is what the table is there to show.
+        return {"result": "FAIL", "reason": explain(error).splitlines()[0]}
+    if not math.isfinite(row["error"]):
+        return {"result": "FAIL", "reason": "the beams are not finite"}
+    return {"result": "pass" if row["error"] <= TOLERANCE else "FAIL", **row}
+
+
+def _check_paths(device: int | None, time_average: int) -> Iterator[Row]:
     cases = {shape: _Case(shape, time_average) for shape in ARRAYS}
-    n_failed = 0
-    for backend, path in PATHS:
+    for backend, paths in PATHS.items():
         try:
             describe(backend, device)
         except BackendUnavailable as error:
-            click.echo(f"{backend:<9}{path:<9}{'':<7}{'skip':<8}{error}")
+            yield {"backend": backend, "result": "skip", "reason": str(error)}
             continue
-        for shape, case in cases.items():
-            try:
-                difference, seconds = case.run(backend, path, device)
-                passed, detail = difference <= TOLERANCE, f"{difference:<9.1e}{seconds * 1e6:.3g}"
-            except Exception as error:  # Whatever goes wrong is what the table is there to show.
-                passed, detail = False, explain(error).splitlines()[0]
-            n_failed += not passed
-            click.echo(
-                f"{backend:<9}{path:<9}{format_shape(shape):<7}"
-                f"{'pass' if passed else 'FAIL':<8}{detail}"
-            )
-    return int(n_failed > 0)
+        for path, (shape, case) in itertools.product(paths, cases.items()):
+            row = _judge(partial(case.run, backend, path))
+            yield {"backend": backend, "path": path, "array": format_shape(shape), **row}
+
+
+def _time_share(share: Share) -> Row:
+    row = _judge(lambda: asdict(time_share(share)))
+    return {"setting": share.name, "n_channels": share.n_channels, **row}
+
+
+def _describe_check(row: Row) -> str:
+    detail = row.get("reason") or f"{row['error']:<9.1e}{row['snapshot_seconds'] * 1e6:.3g}"
+    path, array = row.get("path", ""), row.get("array", "")
+    return f"{row['backend']:<9}{path:<9}{array:<7}{row['result']:<8}{detail}"
+
+
+def _describe_timing(row: Row) -> str:
+    name = f"{row['setting']}, {row['n_channels']} channels"
+    detail = row.get("reason") or (
+        f"{row['error']:<9.1e}{row['host_time']:<8.2g}{row['total_time']:.2g}"
+    )
+    return f"{name:<35}{row['result']:<8}{detail}"
 
 
 class _Case:
@@ -76,7 +129,7 @@ class _Case:
             power.reshape(N_ROWS, length, *power.shape[1:]).mean(axis=(1, 3)) / array.n_antennas
         )
 
-    def run(self, backend: str, path: str, device: int | None) -> tuple[float, float]:
+    def run(self, backend: str, path: str) -> Row:
         """The error as a share of the peak, and the seconds for one snapshot."""
         engine = Beamformer(
             *(self.array, FREQUENCIES),
@@ -86,15 +139,12 @@ class _Case:
             time_average=self.length,
             sample_format=SAMPLE_FORMAT,
             backend=backend,
-            device=device,
             fused=path == "fused",
             self_check=False,
         )
         results, block = [engine.process(self.voltages)], self.voltages
         if backend == "cuda":
-            cupy = importlib.import_module("cupy")
-            with cupy.cuda.Device(device):
-                block = cupy.asarray(block)
+            block = importlib.import_module("cupy").asarray(block)
         seconds = np.inf
         for _ in range(3):
             started = time.perf_counter()
@@ -102,4 +152,5 @@ class _Case:
             results.append(power.get() if backend == "cuda" else power)
             seconds = min(seconds, time.perf_counter() - started)
         error = np.abs(np.array(results) - self.expected).max() / self.expected.max()
-        return float(error), seconds / (N_ROWS * self.length * len(FREQUENCIES))
+        n_snapshots = N_ROWS * self.length * len(FREQUENCIES)
+        return {"error": float(error), "snapshot_seconds": seconds / n_snapshots}

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from gpubeam.backends.base import check_mask
+from gpubeam.backends.cuda.probe import keep_to_device
 from gpubeam.checks import as_complex, broadcast
 from gpubeam.cli.options import names_a_file
 from gpubeam.dtypes import AnyArray
@@ -95,6 +96,8 @@ def make_engine(
     if options.get("upchannelize", 1) > 1:
         # From the whole band, since a share of one channel has no sense of its own.
         passed["channel_width"] = signed_width(recording.frequencies, recording.channel_width)
+    if options.get("device") is not None and options["backend"] in ("auto", "cuda"):
+        keep_to_device(options["device"])
     return Beamformer(
         array,
         recording.frequencies[channels],

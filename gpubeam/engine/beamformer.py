@@ -10,7 +10,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from gpubeam.backends.choice import open_backend
-from gpubeam.backends.plan import MEAN, SEPARATE, STOKES_CIRCULAR, STOKES_LINEAR, TILE_BYTES, Plan
+from gpubeam.backends.plan import MEAN, SEPARATE, STOKES_CIRCULAR, STOKES_LINEAR, Plan
 from gpubeam.checks import (
     MAX_CHANNELS,
     MAX_TABLE_BYTES,
@@ -88,7 +88,8 @@ class Beamformer:
     self_check
         Check a new CUDA plan against `numpy` on one small block.
     tile_bytes
-        The size of the largest work buffers.
+        A bound on the work buffers. The default is 16 MiB on the CPU, and on a GPU a sixth of its
+        memory, up to 1.25 GiB.
     """
 
     def __init__(
@@ -120,7 +121,7 @@ class Beamformer:
         device: int | None = None,
         fused: bool = True,
         self_check: bool = True,
-        tile_bytes: int = TILE_BYTES,
+        tile_bytes: int | None = None,
     ) -> None:
         grid, coarse = BeamGrid(array, fft_shape), as_frequencies(frequencies)
         layout = make_layout(sample_format, axes, len(coarse), n_pol, array.n_antennas, conjugate)
@@ -281,11 +282,12 @@ class Beamformer:
         n_channels, n_inputs = plan.layout.n_channels, self._gains[0].size
         tables = vars(regridding).values() if regridding else ()
         n_sums = n_channels * plan.sums_per_channel * plan.n_products * (plan.time_average > 1)
+        n_held = (plan.spectrum_length - 1) * n_channels * n_inputs
         return {
             "weights": sum(getattr(table, "nbytes", 0) for table in tables),
             "gains": 8 * n_channels * n_inputs,
             "open averages": 8 * n_sums * plan.grid.size,
-            "held samples": 16 * (plan.spectrum_length - 1) * n_channels * n_inputs,
+            "held samples": n_held * plan.layout.item_dtype.itemsize,
         }
 
     def __getstate__(self) -> dict[str, Any]:

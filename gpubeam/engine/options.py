@@ -31,14 +31,14 @@ def make_layout(
 
 
 def make_resources(
-    threads: int | None, device: Any, fused: bool, self_check: bool, tile_bytes: int
+    threads: int | None, device: Any, fused: bool, self_check: bool, tile_bytes: int | None
 ) -> Resources:
     return Resources(
         usable_cores() if threads is None else as_count("threads", threads, limit=1024),
         None if device is None else as_count("device", getattr(device, "id", device), minimum=0),
         as_flag("fused", fused),
         as_flag("self_check", self_check),
-        as_count("tile_bytes", tile_bytes, limit=2**32),
+        None if tile_bytes is None else as_count("tile_bytes", tile_bytes, limit=2**32),
     )
 
 

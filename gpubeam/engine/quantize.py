@@ -20,7 +20,12 @@ class QuantizedBeams:
 
     def restore(self) -> Any:
         """The float32 beams, to within half a step wherever nothing was clipped."""
-        return self.values * self.scale + self.offset
+        if not is_on_device(self.values):
+            return self.values * self.scale + self.offset
+        from gpubeam.backends.cuda.guest import device_of, on_device
+
+        with on_device(device_of(self.values)):
+            return self.values * self.scale + self.offset
 
 
 def quantize(power: Any, *, sigmas: float | None = None) -> QuantizedBeams:
@@ -30,12 +35,18 @@ def quantize(power: Any, *, sigmas: float | None = None) -> QuantizedBeams:
     finite are clipped. With `sigmas` they span at most that many standard deviations on either
     side of its mean. A NaN becomes the mean. A device array is quantized on its device.
     """
-    xp: Any = np
-    if is_on_device(power):
-        import cupy
+    if not is_on_device(power):
+        return _quantize(np, np.asarray(power), sigmas)
+    import cupy
 
-        xp = cupy
-    power = xp.asarray(power)
+    from gpubeam.backends.cuda.guest import as_cupy, device_of, on_device
+
+    with on_device(device_of(power)):
+        return _quantize(cupy, as_cupy(power), sigmas)
+
+
+def _quantize(xp: Any, power: Any, sigmas: float | None) -> QuantizedBeams:
+    """`xp` is NumPy or CuPy."""
     if power.dtype.kind not in "fiu":
         raise TypeError(f"power must be real numbers, got {power.dtype}")
     if power.ndim == 0:

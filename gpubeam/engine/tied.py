@@ -8,7 +8,6 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from gpubeam.backends.choice import open_tied
-from gpubeam.backends.plan import TILE_BYTES
 from gpubeam.checks import MAX_TABLE_BYTES, as_count, as_frequencies, check_limit
 from gpubeam.dtypes import Shape
 from gpubeam.engine.options import BUSY, as_gains, make_layout, make_resources
@@ -46,7 +45,7 @@ class TiedArrayBeamformer:
         threads: int | None = None,
         device: int | None = None,
         self_check: bool = True,
-        tile_bytes: int = TILE_BYTES,
+        tile_bytes: int | None = None,
     ) -> None:
         self._positions, self._frequencies = as_positions(array), as_frequencies(frequencies)
         n_channels, n_antennas = len(self._frequencies), len(self._positions)

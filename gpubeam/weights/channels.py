@@ -36,19 +36,32 @@ def fine_frequencies(frequencies: FloatArray, n_fine: int, width: float) -> Floa
     return np.add.outer(frequencies, ((np.arange(n_fine) + 0.5) / n_fine - 0.5) * width).ravel()
 
 
-def spectrum_window(n_fine: int, pfb_taps: int) -> ComplexArray:
-    """Weights on time samples; folded modulo `n_fine`, their DFT is the rising fine channels.
-
-    The squares sum to 1, so white noise keeps its level.
-    """
+def _prototype(n_fine: int, pfb_taps: int) -> FloatArray:
+    """The filter of one fine channel. Its squares sum to 1, so white noise keeps its level."""
     times = np.arange(n_fine * pfb_taps)
     shape: FloatArray = np.ones(n_fine)
     if pfb_taps > 1:
         shape = np.sinc((times + 0.5) / n_fine - pfb_taps / 2) * named_window(
             "hann", times, len(times)
         )
-    window: ComplexArray = shape * np.exp(-2j * np.pi * (0.5 / n_fine - 0.5) * times)
-    return (window / np.linalg.norm(shape)).astype(np.complex64)
+    return np.asarray(shape / np.linalg.norm(shape))
+
+
+def spectrum_window(n_fine: int, pfb_taps: int) -> ComplexArray:
+    """Weights on time samples; folded modulo `n_fine`, their DFT is the rising fine channels."""
+    turns = (0.5 / n_fine - 0.5) * np.arange(n_fine * pfb_taps)
+    return np.asarray(_prototype(n_fine, pfb_taps) * np.exp(-2j * np.pi * turns), np.complex64)
+
+
+def real_spectrum_window(n_fine: int, pfb_taps: int) -> FloatArray:
+    """The same at half the cost, for a DFT that is shifted by half a bin if `n_fine` is even.
+
+    Bin k is then rising fine channel (k + n_fine // 2) mod n_fine. From one tap to the next, a
+    half bin turns by half a turn.
+    """
+    signs = (-1 if n_fine % 2 == 0 else 1) ** np.arange(pfb_taps).repeat(n_fine)
+    window: FloatArray = _prototype(n_fine, pfb_taps) * signs
+    return window.astype(np.float32)
 
 
 def smearing_loss(aperture: Aperture, groups: FloatArray, directions: FloatArray) -> float:

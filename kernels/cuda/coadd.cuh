@@ -25,32 +25,33 @@ extern "C" __global__ void coadd(int total, Samples samples, const Voltage* gain
     out[cell.flat] = sum;
 }
 
-// out[batch, column, row] = in[batch, row, column], with zeros from n_rows up to `padded`.
+// out[batch, column, row] = source[batch, row, column], with zeros from n_rows up to `padded`.
 template <class T>
-GB_INLINE void transpose_cell(int total, const T* in, int n_rows, int n_columns, int padded,
+GB_INLINE void transpose_cell(int total, const T* source, int n_rows, int n_columns, int padded,
                               T* out) {
     Cell cell;
     if (cell.flat >= total) return;
     const int row = cell.peel(padded), column = cell.peel(n_columns);
     out[cell.flat] =
-        row < n_rows ? in[((long long)cell.rest * n_rows + row) * n_columns + column] : T{};
+        row < n_rows ? source[((long long)cell.rest * n_rows + row) * n_columns + column] : T{};
 }
 
-extern "C" __global__ void transpose_voltages(int total, const Voltage* in, int n_rows,
+extern "C" __global__ void transpose_voltages(int total, const Voltage* source, int n_rows,
                                               int n_columns, int padded, Voltage* out) {
-    transpose_cell(total, in, n_rows, n_columns, padded, out);
+    transpose_cell(total, source, n_rows, n_columns, padded, out);
 }
 
-extern "C" __global__ void transpose_powers(int total, const float* in, int n_rows, int n_columns,
-                                            float* out) {
-    transpose_cell(total, in, n_rows, n_columns, n_rows, out);
+extern "C" __global__ void transpose_powers(int total, const float* source, int n_rows,
+                                            int n_columns, float* out) {
+    transpose_cell(total, source, n_rows, n_columns, n_rows, out);
 }
 
-// out[time, first_channel + channel, :] = in[channel, time, :], for tied-array beams.
-extern "C" __global__ void scatter_voltages(int total, const Voltage* in, int n_times, int width,
-                                            int first_channel, int n_channels, Voltage* out) {
+// out[time, channel, :] = source[channel, time, :], for tied-array beams. `out` begins at this
+// tile's first time and channel, and has `row_stride` channels.
+extern "C" __global__ void scatter_voltages(int total, const Voltage* source, int n_times,
+                                            int width, int row_stride, Voltage* out) {
     Cell cell;
     if (cell.flat >= total) return;
     const int i = cell.peel(width), time = cell.peel(n_times);
-    out[((long long)time * n_channels + first_channel + cell.rest) * width + i] = in[cell.flat];
+    out[((long long)time * row_stride + cell.rest) * width + i] = source[cell.flat];
 }

@@ -1,6 +1,6 @@
 // The general path: the kernels around cuFFT and cuBLAS. Each thread writes one cell of `total`.
 #include "../common/products.h"
-#include "samples.cuh"
+#include "joined.cuh"
 #include "coadd.cuh"
 #include "power.cuh"
 #include "regrid.cuh"

@@ -1,27 +1,27 @@
 // Squares and downsamples. Sums are made in two steps, each in a fixed order: float32 over a
 // short piece of time, and then float64 over the pieces.
 
-// pieces[channel, group, piece, product, beam] = Σ |X|² over the times of a piece and the fine
-// channels of a group. X is (channel, time, fine, pol, slot), and slots have the axes reversed.
+// pieces[channel, group, row, piece, product, beam] = Σ |X|² over the times of a piece and the
+// fine channels of a group. X is (channel, time, fine, pol, slot); slots have the axes reversed.
 extern "C" __global__ void square(int total, const Voltage* beams, const int* beam_of_slot,
-                                  int n_beams, int n_times, int n_fine, int n_pol, int fine_average,
-                                  int n_pieces, int products, float* pieces) {
+                                  int n_beams, Rows rows, int n_fine, int n_pol, int fine_average,
+                                  int products, float* pieces) {
     Cell cell;
     if (cell.flat >= total) return;
     const int slot = cell.peel(n_beams);
-    const long long sum_index = cell.rest, piece = cell.peel(n_pieces);
-    const int group = cell.peel(n_fine / fine_average);
-    const int end = (piece + 1) * n_times / n_pieces;
+    const long long sum_index = cell.rest;
+    const int piece = cell.peel(rows.n_pieces), row = cell.peel(rows.n_rows);
+    const int group = cell.peel(n_fine / fine_average), end = rows.start(row, piece + 1);
+    beams += (long long)cell.rest * rows.n_spectra * n_fine * n_pol * n_beams + slot;
     float first = 0, second = 0, real = 0, imaginary = 0;
-    for (int time = piece * n_times / n_pieces; time < end; ++time)
+    for (long long time = rows.start(row, piece); time < end; ++time)
         for (int fine = group * fine_average; fine < (group + 1) * fine_average; ++fine) {
-            const Voltage* x =
-                beams + (((long long)cell.rest * n_times + time) * n_fine + fine) * n_pol * n_beams;
-            const Voltage y = n_pol == 2 ? x[n_beams + slot] : Voltage{0, 0};
+            const Voltage* x = beams + (time * n_fine + fine) * n_pol * n_beams;
+            const Voltage y = n_pol == 2 ? x[n_beams] : Voltage{0, 0};
             if (products >= STOKES_LINEAR) {
-                add_stokes(x[slot], y, first, second, real, imaginary);
+                add_stokes(*x, y, first, second, real, imaginary);
             } else {
-                first = add_power(first, x[slot]);
+                first = add_power(first, *x);
                 second = add_power(second, y);
             }
         }
@@ -35,54 +35,85 @@ extern "C" __global__ void square(int total, const Voltage* beams, const int* be
     }
 }
 
-// Adds the pieces of each row, and the carry if the row began earlier. A row that is complete
-// goes to sums[channel, first_row + row, :], with `n_merged` channels added; one that is not
-// becomes the carry. A run that resumes or does not complete has one row, so no cell is shared.
-extern "C" __global__ void collect(int total, const float* pieces, int width, int n_rows,
-                                   int n_pieces, int n_merged, int resumes, int completes,
-                                   double* carry, int first_row, int batch_rows, float* sums) {
+// The whole sum of a complete row of one channel, from add_up(row) and from the carry if the row
+// began earlier. A last row that is incomplete becomes the new carry. The caller for row 0 does
+// that, so that the carry is read and written by one thread; so row 0 must always have a caller.
+template <class Sum, class AddUp>
+GB_INLINE Sum close_row(const Rows& rows, int row, Sum* carry, AddUp&& add_up) {
+    if (row > 0) return add_up(row);
+    const Sum sum = add_up(0) + (rows.resumes ? *carry : 0);
+    if (rows.n_complete < rows.n_rows) *carry = rows.n_rows > 1 ? add_up(rows.n_rows - 1) : sum;
+    return sum;
+}
+
+// The rows that have a thread in the kernels below.
+GB_INLINE int count_callers(const Rows& rows) { return rows.n_complete ? rows.n_complete : 1; }
+
+// Cell i of a row, summed over its pieces and over `n_merged` channels.
+GB_INLINE float merge_pieces(const float* pieces, const Rows& rows, int width, int n_merged,
+                             double* carry, long long merged, int row, int i) {
+    double total = 0;
+    for (long long channel = merged * n_merged; channel < (merged + 1) * n_merged; ++channel)
+        total += close_row(rows, row, carry + channel * width + i, [&](int r) {
+            const float* first = pieces + (channel * rows.n_rows + r) * rows.n_pieces * width + i;
+            double sum = first[0];
+            for (long long piece = 1; piece < rows.n_pieces; ++piece) sum += first[piece * width];
+            return sum;
+        });
+    return float(total);
+}
+
+// sums[channel, row, product, beam] for the complete rows, which are to be regridded.
+extern "C" __global__ void collect(int total, const float* pieces, Rows rows, int width,
+                                   int n_merged, double* carry, float* sums) {
     Cell cell;
     if (cell.flat >= total) return;
-    const int i = cell.peel(width), row = cell.peel(n_rows);
-    const long long merged = cell.rest;
-    double merged_sum = 0;
-    for (long long channel = merged * n_merged; channel < (merged + 1) * n_merged; ++channel) {
-        double sum = resumes ? carry[channel * width + i] : 0;
-        for (int piece = 0; piece < n_pieces; ++piece)
-            sum += pieces[((channel * n_rows + row) * n_pieces + piece) * width + i];
-        if (!completes) carry[channel * width + i] = sum;
-        merged_sum += sum;
-    }
-    if (completes) sums[(merged * batch_rows + first_row + row) * width + i] = float(merged_sum);
+    const int i = cell.peel(width), row = cell.peel(count_callers(rows));
+    const float sum = merge_pieces(pieces, rows, width, n_merged, carry, cell.rest, row, i);
+    if (rows.n_complete) sums[cell.flat] = sum;
+}
+
+GB_INLINE float mean_of(float sum, float scale, long long count) {
+    return count ? sum * (scale / float(count)) : 0;
+}
+
+// `collect` and `average` in one pass, for FFT beams that need nothing in between.
+extern "C" __global__ void collect_means(int total, const float* pieces, Rows rows, const int* pick,
+                                         int n_beams, int n_products, int n_merged, double* carry,
+                                         float scale, const long long* counts, int row_stride,
+                                         float* out) {
+    Cell cell;
+    if (cell.flat >= total) return;
+    const int beam = cell.peel(n_beams), product = cell.peel(n_products);
+    const int row = cell.peel(count_callers(rows));
+    const float sum = merge_pieces(pieces, rows, n_products * n_beams, n_merged, carry, cell.rest,
+                                   row, product * n_beams + (pick ? pick[beam] : beam));
+    if (!rows.n_complete) return;
+    const long long place = (long long)row * row_stride + cell.rest;
+    out[(place * n_products + product) * n_beams + beam] = mean_of(sum, scale, counts[place]);
 }
 
 // counts[row, output channel] = spectra kept, over a row and `channel_average` fine channels.
-// The carry has a count for each fine channel, and follows the same rule as in collect.
-extern "C" __global__ void count_kept(int total, Samples samples, int n_rows, int channel_average,
-                                      int resumes, int completes, long long* carry, int row_stride,
-                                      long long* counts) {
+// The carry has a count for each fine channel.
+extern "C" __global__ void count_kept(int total, Samples samples, Rows rows, int channel_average,
+                                      long long* carry, int row_stride, long long* counts) {
     Cell cell;
     if (cell.flat >= total) return;
-    const int output = cell.peel(total / n_rows), row = cell.rest,
-              length = samples.n_times / n_rows;
-    const int first = output * channel_average;
+    const int output = cell.peel(total / count_callers(rows)), row = cell.rest;
     long long sum = 0;
-    int kept = length;
-    for (int fine = first; fine < first + channel_average; ++fine) {
-        if (samples.keep && (fine == first || fine % samples.n_fine == 0)) {
-            kept = 0;
-            for (int time = row * length; time < (row + 1) * length; ++time)
-                kept += samples.kept(time, fine / samples.n_fine);
-        }
-        const long long count = kept + (resumes ? carry[fine] : 0);
-        if (!completes) carry[fine] = count;
-        sum += count;
-    }
-    if (completes) counts[(long long)row * row_stride + output] = sum;
+    for (int fine = output * channel_average; fine < (output + 1) * channel_average; ++fine)
+        sum += close_row(rows, row, carry + fine, [&](int r) {
+            const int first = rows.start(r), end = rows.start(r + 1);
+            long long kept = end - first;
+            for (int time = first; samples.keep && time < end; ++time)
+                kept -= !samples.kept(time, fine / samples.n_fine);
+            return kept;
+        });
+    if (rows.n_complete) counts[(long long)row * row_stride + output] = sum;
 }
 
 // out[row, channel, product, b] = scale / count × Σ beams[merged channels, row, product, pick[b]].
-// `counts` and `out` begin at this tile's first row and channel; their rows have `row_stride`.
+// `counts` and `out` begin at this batch's first row and channel; their rows have `row_stride`.
 extern "C" __global__ void average(int total, const float* beams, const int* pick, int n_given,
                                    int n_beams, int n_products, int n_rows, int n_merged,
                                    float scale, const long long* counts, int row_stride,
@@ -101,6 +132,6 @@ extern "C" __global__ void average(int total, const float* beams, const int* pic
         lost = (next - sum) - term;
         sum = next;
     }
-    const long long place = (long long)row * row_stride + merged, count = counts[place];
-    out[(place * n_products + product) * n_beams + beam] = count ? sum * (scale / float(count)) : 0;
+    const long long place = (long long)row * row_stride + merged;
+    out[(place * n_products + product) * n_beams + beam] = mean_of(sum, scale, counts[place]);
 }

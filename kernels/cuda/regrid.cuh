@@ -29,9 +29,9 @@ extern "C" __global__ void gather_taps(int total, const float* sums, const int* 
 
 // A window that does not factor by axis is applied as to_complex, FFT, weigh_lags, inverse FFT
 // and to_real. to_complex zeroes the tile beyond the `count` values that it is given.
-extern "C" __global__ void to_complex(int total, const float* in, int count, Voltage* out) {
+extern "C" __global__ void to_complex(int total, const float* source, int count, Voltage* out) {
     const Cell cell;
-    if (cell.flat < total) out[cell.flat] = {cell.flat < count ? in[cell.flat] : 0, 0};
+    if (cell.flat < total) out[cell.flat] = {cell.flat < count ? source[cell.flat] : 0, 0};
 }
 
 extern "C" __global__ void weigh_lags(int total, const float* window, int n_fft, Voltage* lags) {
@@ -39,7 +39,7 @@ extern "C" __global__ void weigh_lags(int total, const float* window, int n_fft,
     if (cell.flat < total) lags[cell.flat] = lags[cell.flat] * (window[cell.flat % n_fft] / n_fft);
 }
 
-extern "C" __global__ void to_real(int total, const Voltage* in, float* out) {
+extern "C" __global__ void to_real(int total, const Voltage* source, float* out) {
     const Cell cell;
-    if (cell.flat < total) out[cell.flat] = in[cell.flat].re;
+    if (cell.flat < total) out[cell.flat] = source[cell.flat].re;
 }

@@ -30,6 +30,12 @@
 #define blockDim (emulator::index(2))
 #define __syncthreads() emulator::barrier(__LINE__)
 
+inline float __uint_as_float(unsigned bits) {
+    float value;
+    memcpy(&value, &bits, sizeof value);
+    return value;
+}
+
 extern char __start_cuda_shared[] __attribute__((weak, visibility("hidden")));
 extern char __stop_cuda_shared[] __attribute__((weak, visibility("hidden")));
 

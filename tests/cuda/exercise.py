@@ -9,6 +9,7 @@ import fake_cupy
 import numpy as np
 
 sys.modules.update(fake_cupy.MODULES)
+fake_cupy.getDeviceCount()
 sys.path.append(str(Path(__file__).parents[1]))
 
 from reference import assert_close, direct_sum, noise, random_samples, unit_vectors  # noqa: E402
@@ -21,7 +22,7 @@ SKY = unit_vectors(rng.uniform(-0.6, 0.6, (5, 2)))
 SMALL = gb.AntennaArray([[0, 0, 0], [1, 2, 0], [1, 2, 0], [0, 4, 1]], rng.normal(size=(3, 3)))
 
 
-def run(array, sample_format, n_times, taps=None, **options):
+def run(array, sample_format, n_times, taps=None, fused=True, **options):
     values, packed = random_samples(rng, (n_times, 2, 2, array.n_antennas), sample_format)
     options |= {"gains": noise(rng, 2, 2, array.n_antennas), "channel_width": 1e6}
     mask = np.arange(2 * n_times).reshape(-1, 2) != 3
@@ -32,6 +33,7 @@ def run(array, sample_format, n_times, taps=None, **options):
         n_pol=2,
         sample_format=sample_format,
         taps=taps,
+        fused=fused,
         backend="cuda",
         self_check=False,
         tile_bytes=2**14,
@@ -56,8 +58,21 @@ if sys.argv[1:]:
 run(gb.AntennaArray.grid((2, 35), (1, 1)), "offset4-real-high", 41, time_average=40)
 if not sys.argv[1:]:
     run(gb.AntennaArray.line(150, 1), "complex", 9, time_average=4, polarization="separate")
+    run(gb.AntennaArray.grid((9, 10), (1, 1)), "int8", 9, time_average=4, polarization="stokes")
+    # The upchannelizer in two passes, and in one.
+    run(SMALL, "int4-real-high", 130, upchannelize=40, pfb_taps=2)
+    run(SMALL, "complex", 13, upchannelize=3, pfb_taps=2)
     run(SMALL, "int16", 9, time_average=4, polarization="stokes", window=rng.random(4))
-    run(SMALL, "int8", 13, directions=SKY, upchannelize=3, pfb_taps=2, channel_average=2)
+    run(
+        SMALL,
+        "int8",
+        13,
+        fused=False,
+        directions=SKY,
+        upchannelize=3,
+        pfb_taps=2,
+        channel_average=2,
+    )
     run(
         gb.AntennaArray.grid((2, 12), (1, 1)),
         "int4-real-low",

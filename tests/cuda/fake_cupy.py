@@ -1,11 +1,13 @@
 """A strict double of the few CuPy calls that gpubeam makes.
 
 It refuses what CuPy would get wrong silently, fills new memory with NaNs, and runs queued work
-only when something waits for it, so that a missing wait gives a wrong answer.
+only when something waits for it, so that a missing wait gives a wrong answer. It has CuPy's own
+faults too, as the docstrings below say. Its devices are tiny, so default tiles are quick to run.
 """
 
 import collections
 import itertools
+import os
 import sys
 import threading
 import types
@@ -17,11 +19,16 @@ from emulator import HostKernel
 
 N_DEVICES = 2
 events = collections.Counter()  # allocations, synchronizations, and launches by name
-faults = {}  # set by tests: "memory" (bytes), "edit" (source to source), or a name to an error
+contexts = set()  # the devices that have been selected or used
+# Set by tests: "memory" (bytes in one array), "total memory", "capability", "edit" (source to
+# source), "dry" (count work, but do none), "arithmetic" (allow it), or a name to an error.
+faults = {}
 _local = threading.local()
 _pinned = weakref.WeakValueDictionary()
 _streams = weakref.WeakValueDictionary()
+_owners = weakref.WeakValueDictionary()  # by address, the arrays that were handed to others
 _handles = itertools.count(0x1000)
+_process = types.SimpleNamespace(id=None)
 
 
 def _fail_if(name):
@@ -29,29 +36,64 @@ def _fail_if(name):
         raise faults[name]
 
 
-def _stack(name):
-    return _local.__dict__.setdefault(name, [])
+def _own(name, make):
+    """This thread's value of something."""
+    if name not in _local.__dict__:
+        _local.__dict__[name] = make()
+    return _local.__dict__[name]
+
+
+def getDevice():
+    if _process.id != os.getpid():
+        raise RuntimeError("cudaErrorInitializationError: initialization error")
+    return _own("device", int)
+
+
+def setDevice(device):
+    assert 0 <= device < N_DEVICES
+    _local.device = device
+    contexts.add(device)
 
 
 class Device:
     def __init__(self, device=None):
-        self.id = (_stack("devices") or [0])[-1] if device is None else device
-        self.attributes = {"MultiProcessorCount": 4}
+        self.id = getDevice() if device is None else device
+        self.attributes = {"MultiProcessorCount": faults.get("multiprocessors", 4)}
 
     def __enter__(self):
-        assert 0 <= self.id < N_DEVICES
-        _stack("devices").append(self.id)
+        _own("devices", list).append(getDevice())
+        setDevice(self.id)
         return self
 
     def __exit__(self, *_):
-        _stack("devices").pop()
+        setDevice(_own("devices", list).pop())
+
+
+class _Queue:
+    def __init__(self):
+        self.work, self.n_done = collections.deque(), 0
+
+    @property
+    def end(self):
+        return self.n_done + len(self.work)
+
+    def run_until(self, position):
+        while self.n_done < position:
+            self.work.popleft()()
+            self.n_done += 1
 
 
 class Stream:
+    """With the bookkeeping of CuPy 14.2, where `use` and `with` know nothing of each other."""
+
     def __init__(self, null=False, non_blocking=False, ptds=False, priority=None):
-        self.ptr = 0 if null else next(_handles)
-        self.queue, self.n_done = collections.deque(), 0
+        self.ptr = 0 if null else 2 if ptds else next(_handles)
+        self._queue = None if ptds else _Queue()
         _streams[self.ptr] = self
+
+    @property
+    def queue(self):
+        return self._queue or _own("default stream", _Queue)
 
     @classmethod
     def from_external(cls, obj):
@@ -59,48 +101,50 @@ class Stream:
         assert version == 0
         return _streams[handle]
 
-    def __enter__(self):
-        _stack("streams").append(self)
+    def use(self):
+        _own("current", dict)[getDevice()] = self
         return self
 
-    def __exit__(self, *_):
-        _stack("streams").pop()
+    def __enter__(self):
+        _own("streams", list).append(self)
+        return self.use()
 
-    def run_until(self, position):
-        while self.n_done < position:
-            self.queue.popleft()()
-            self.n_done += 1
+    def __exit__(self, *_):
+        entered = _own("streams", list)
+        entered.pop()
+        (entered or [Stream.null])[-1].use()
 
     def synchronize(self):
         events["synchronize"] += 1
-        self.run_until(self.n_done + len(self.queue))
+        self.queue.run_until(self.queue.end)
 
     def wait_event(self, event):
-        stream, position = event.mark
-        if stream is not self:
-            self.queue.append(lambda: stream.run_until(position))
+        queue, position = event.mark
+        if queue is not self.queue:
+            self.queue.work.append(lambda: queue.run_until(position))
 
 
-Stream.null = Stream(null=True)
+Stream.null, Stream.ptds = Stream(null=True), Stream(ptds=True)
 
 
 def get_current_stream(device_id=-1):
-    return (_stack("streams") or [Stream.null])[-1]
+    return _own("current", dict).get(getDevice(), Stream.null)
 
 
 class Event:
     def __init__(self, block=False, disable_timing=False, interprocess=False):
-        self.mark = (Stream.null, 0)
+        self.mark = (_Queue(), 0)
 
     def record(self, stream=None):
-        stream = stream or get_current_stream()
-        self.mark = (stream, stream.n_done + len(stream.queue))
+        queue = (stream or get_current_stream()).queue
+        self.mark = (queue, queue.end)
 
     @property
     def done(self):
         return self.mark[0].n_done >= self.mark[1]
 
     def synchronize(self):
+        getDevice()
         events["synchronize"] += 1
         self.mark[0].run_until(self.mark[1])
 
@@ -115,7 +159,8 @@ class CompileException(Exception):
 
 def _poisoned(shape, dtype):
     values = np.empty(shape, dtype)
-    values.reshape(-1).view(np.uint8)[...] = 1 if values.dtype == bool else 255
+    if not faults.get("dry"):
+        values.reshape(-1).view(np.uint8)[...] = 1 if values.dtype == bool else 255
     return values
 
 
@@ -128,12 +173,12 @@ def _is_pinned(values):
 
 
 class ndarray:
-    """Has no arithmetic and no __array__, so host code cannot touch its values by mistake."""
+    """Has no __array__, so host code cannot touch its values by mistake."""
 
-    def __init__(self, values, device):
-        self._values, self.device = values, device
+    def __init__(self, values, device, allocation=None):
+        self._values, self.device, self._allocation = values, device, allocation or object()
         self.data = types.SimpleNamespace(ptr=values.ctypes.data)
-        for name in ("shape", "strides", "dtype", "size", "nbytes", "flags"):
+        for name in ("shape", "strides", "dtype", "ndim", "size", "nbytes", "flags"):
             setattr(self, name, getattr(values, name))
 
     def __array__(self, *_, **__):
@@ -147,7 +192,7 @@ class ndarray:
 
     def _view(self, values):
         assert _root(values) is _root(self._values), "CuPy would copy here"
-        return ndarray(values, self.device)
+        return ndarray(values, self.device, self._allocation)
 
     def __getitem__(self, index):
         return self._view(self._values[index])
@@ -164,14 +209,14 @@ class ndarray:
         # The driver reads pageable memory before it returns, and pinned memory when it gets to it.
         source = arr if _is_pinned(arr) else arr.copy()
         events["pinned copy" if source is arr else "pageable copy"] += 1
-        (stream or get_current_stream()).queue.append(lambda: np.copyto(self._values, source))
+        _queue(lambda: np.copyto(self._values, source), stream)
 
     def get(self, stream=None, order="C", out=None, blocking=True):
         stream = stream or get_current_stream()
         out = _poisoned(self.shape, self.dtype) if out is None else out
         assert (out.shape, out.dtype) == (self.shape, self.dtype)
         assert blocking or _is_pinned(out)
-        stream.queue.append(lambda: np.copyto(out, self._values))
+        _queue(lambda: np.copyto(out, self._values), stream)
         if blocking:
             stream.synchronize()
         return out
@@ -183,6 +228,7 @@ def empty(shape, dtype=float, order="C"):
         raise OutOfMemoryError(f"Out of memory allocating {values.nbytes:,} bytes")
     events["allocate"] += values.nbytes > 0
     events["bytes"] += values.nbytes
+    contexts.add(getDevice())
     return ndarray(values, Device())
 
 
@@ -194,17 +240,69 @@ def empty_pinned(shape, dtype=float, order="C"):
 
 
 def asarray(a, dtype=None, order=None, *, copy=None, blocking=False):
+    """Like CuPy's, it copies an array of another GPU without a word."""
     if hasattr(a, "__cuda_array_interface__"):
-        return a.wrapped
-    return ndarray(np.array(a, dtype), Device())
+        a = _owners[a.__cuda_array_interface__["data"][0]]
+    if not isinstance(a, ndarray):
+        return ndarray(np.array(a, dtype), Device())
+    if a.device.id != getDevice():
+        return ndarray(a._values.copy(), Device())
+    return a if dtype is None else a.astype(dtype)
 
 
 def from_dlpack(array, *, device=None, copy=None):
-    return array.__dlpack__(stream=get_current_stream().ptr or 1)
+    shared = array.__dlpack__(stream=get_current_stream().ptr or 1)
+    return ndarray(shared._values, shared.device)
 
 
 def may_share_memory(a, b, max_work=None):
-    return np.may_share_memory(a._values, b._values)
+    """Like CuPy's, it knows only the views that CuPy itself has made."""
+    return a._allocation is b._allocation and np.may_share_memory(a._values, b._values)
+
+
+def pointerGetAttributes(ptr):
+    return types.SimpleNamespace(device=_owners[ptr].device.id)
+
+
+class ByDlpack:
+    """Another library's array."""
+
+    def __init__(self, array):
+        self.array, self.streams = array, []
+
+    def __dlpack_device__(self):
+        return self.array.__dlpack_device__()
+
+    def __dlpack__(self, *, stream):
+        self.streams.append(stream)
+        return self.array
+
+
+class ByInterface:
+    def __init__(self, array):
+        self.array = _owners[array.data.ptr] = array
+        self.__cuda_array_interface__ = {"data": (array.data.ptr, False)}
+
+
+def _computing(function):
+    """NumPy's function at once, on arrays of the current device. Only `quantize` may do this."""
+
+    def compute(*arguments, **options):
+        assert faults.get("arithmetic"), "this would allocate, and launch a kernel of CuPy's"
+        if any(isinstance(a, ndarray) and a.device.id != getDevice() for a in arguments):
+            raise ValueError("The device where the array resides is not the current device")
+        plain = [a._values if isinstance(a, ndarray) else a for a in arguments]
+        return ndarray(np.asarray(function(*plain, **options)), Device())
+
+    return compute
+
+
+for _name in "add sub mul truediv pow invert or lt gt".split():  # noqa: SIM905
+    setattr(ndarray, f"__{_name}__", _computing(getattr(np.ndarray, f"__{_name}__")))
+ndarray.__rmul__ = ndarray.__mul__
+for _name in ("sum", "min", "max", "astype"):
+    setattr(ndarray, _name, _computing(getattr(np.ndarray, _name)))
+ELEMENTWISE = ("isfinite", "isnan", "where", "maximum", "minimum", "sqrt", "rint", "clip")
 
 
 def _plain(array):
@@ -214,12 +312,13 @@ def _plain(array):
     return array._values
 
 
-def _queue(work):
+def _queue(work, stream=None):
     def quietly():
         with np.errstate(all="ignore"):
             work()
 
-    get_current_stream().queue.append(quietly)
+    if not faults.get("dry"):
+        (stream or get_current_stream()).queue.work.append(quietly)
 
 
 def matmul(x1, x2, /, out=None):
@@ -229,7 +328,7 @@ def matmul(x1, x2, /, out=None):
     assert a.ndim == b.ndim == 3 and len(a) == len(b), "broadcasting would allocate"
     assert a.dtype == b.dtype == c.dtype and c.shape == (*a.shape[:2], b.shape[2])
     assert not np.may_share_memory(c, a) and not np.may_share_memory(c, b)
-    events["matmul"] += 1
+    events.update(["matmul", "launches"])
     _queue(lambda: np.matmul(a, b, out=c))
     return out
 
@@ -244,7 +343,7 @@ class _Plan:
         transform, norm = (
             (scipy.fft.fftn, "backward") if direction == -1 else (scipy.fft.ifftn, "forward")
         )
-        events["fft"] += 1
+        events.update(["fft", "launches"])
         _queue(lambda: np.copyto(target, transform(source, axes=self.axes, norm=norm)))
 
 
@@ -258,10 +357,14 @@ def get_fft_plan(a, shape=None, axes=None, value_type="C2C"):
 
 class RawKernel:
     def __init__(self, code, name):
-        self._name, self._kernel = name, HostKernel(code, name)
+        self._name, self._kernel = name, None if faults.get("dry") else HostKernel(code, name)
 
     def __call__(self, grid, block, args, *, shared_mem=0):
         assert len(grid) == len(block) == 1 and 0 < grid[0] < 2**31 and 0 < block[0] <= 1024
+        events.update([self._name, "launches"])
+        events[f"blocks of {self._name}"] += grid[0]
+        if self._kernel is None:
+            return
         values = []
         for argument, (size, kind) in zip(args, self._kernel.parameters, strict=True):
             if isinstance(argument, ndarray):
@@ -272,8 +375,6 @@ class RawKernel:
             assert argument.nbytes == size and (argument.dtype.kind == "f") == (kind == "f")
             assert (argument.dtype == np.uint64) == (kind == "p")
             values.append(argument.tobytes())
-        events[self._name] += 1
-        events[f"blocks of {self._name}"] += grid[0]
         _queue(lambda keep=args: self._kernel.run(grid[0], block[0], values))
 
 
@@ -289,6 +390,7 @@ class RawModule:
 
 def getDeviceCount():
     _fail_if("driver")
+    _process.id = _process.id or os.getpid()
     return faults.get("devices", N_DEVICES)
 
 
@@ -296,11 +398,27 @@ def getDeviceProperties(device):
     return {"name": b"Emulated GPU"}
 
 
+def deviceGetAttribute(attrib, device):
+    return faults.get("capability", (8, 6))[attrib - 75]
+
+
+def memGetInfo():
+    return (faults.get("total memory", 6 * 2**17),) * 2
+
+
 # Where each of these lives in the real package.
 API = {
     "cupy": [ndarray, empty, asarray, from_dlpack, may_share_memory, matmul, RawModule, RawKernel],
     "cupy.cuda": [Device, Stream, Event, get_current_stream],
-    "cupy.cuda.runtime": [getDeviceCount, getDeviceProperties],
+    "cupy.cuda.runtime": [
+        getDeviceCount,
+        getDeviceProperties,
+        getDevice,
+        setDevice,
+        deviceGetAttribute,
+        memGetInfo,
+        pointerGetAttributes,
+    ],
     "cupy.cuda.compiler": [CompileException],
     "cupy.cuda.memory": [OutOfMemoryError],
     "cupyx": [empty_pinned],
@@ -317,6 +435,7 @@ def _make_modules():
         parent, _, child = name.rpartition(".")
         if parent:
             setattr(modules[parent], child, module)
+    modules["cupy"].__dict__.update({name: _computing(getattr(np, name)) for name in ELEMENTWISE})
     return modules
 
 
@@ -326,5 +445,6 @@ MODULES = _make_modules()
 def install(monkeypatch):
     for name, module in MODULES.items():
         monkeypatch.setitem(sys.modules, name, module)
-    events.clear()
-    faults.clear()
+    for state in (events, faults, contexts, _local.__dict__):
+        state.clear()
+    _process.id = os.getpid()

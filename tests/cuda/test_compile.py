@@ -8,11 +8,14 @@ import re
 
 import fake_cupy
 import pytest
+from cases import SHAPES, make_array
 from support import lacks, run_python
 
 import gpubeam as gb
-from gpubeam.backends.cuda.samples import _STRUCT
+from gpubeam.backends.cuda.samples import Rows, Samples
 from gpubeam.backends.cuda.sources import compile_for, parameters, source
+from gpubeam.backends.cuda.specialization import specialize, specialize_upchannelizer
+from gpubeam.engine.telescopes import SHARES
 
 pytestmark = pytest.mark.cuda
 ARCHITECTURES = (75, 80, 86, 89, 90, 100, 120)
@@ -28,26 +31,46 @@ def sass():
     return sass
 
 
-def specializations(sass):
-    cases = {"×".join(map(str, s)): sass.fused_defines(sass.make_array(s)) for s in sass.SHAPES}
-    cases["fine channels"] = sass.fused_defines(gb.instrument("chime").array, upchannelize=128)
-    for name in ("int8", "int16"):
-        cases[name] = sass.fused_defines(sass.make_array((8, 16)), sample_format=name)
-    return cases
+ARRAYS = {"×".join(map(str, shape)): shape for shape in [*SHAPES, (16, 16), (20, 30)]}
+OTHERS = {
+    "int8": {"sample_format": "int8"},
+    "int16": {"sample_format": "int16", "upchannelize": 1024, "pfb_taps": 2},
+    "complex": {"sample_format": "complex", "polarization": "separate"},
+}
+CASES = [*ARRAYS, *OTHERS, *(share.name for share in SHARES), "CHORD Stokes", "general"]
+
+
+def sources(sass, case):
+    if case == "general":
+        return [source("general")]
+    if case in ARRAYS:
+        plan = sass.make_plan(make_array(ARRAYS[case]))
+    elif case in OTHERS:
+        plan = sass.make_plan(make_array((8, 16)), **OTHERS[case])
+    elif case == "CHORD Stokes":
+        plan = sass.make_plan(gb.instrument("chord").array, polarization="stokes")
+    else:
+        plan = sass.share_plan(next(share for share in SHARES if share.name == case))
+    found = {"fused": specialize(plan), "upchannelize": specialize_upchannelizer(plan)}
+    assert found["fused"] is not None
+    return [source(name, sizes) for name, sizes in found.items() if sizes is not None]
 
 
 def test_the_presets_use_the_specializations_that_are_compiled(sass):
+    compiled = [specialize(sass.make_plan(make_array(shape))) for shape in ARRAYS.values()]
     for name in ("chime", "chord", "hirax"):
-        assert sass.fused_defines(gb.instrument(name).array) in specializations(sass).values()
-    assert sass.fused_defines(gb.instrument("casm").array) is None
+        assert specialize(sass.make_plan(gb.instrument(name).array)) in compiled
+    assert specialize(sass.make_plan(gb.instrument("casm").array)) is None
 
 
 @pytest.mark.parametrize("architecture", ARCHITECTURES)
-@pytest.mark.parametrize(
-    "case", ["general", "256", "4×256", "16×16", "24×24", "32×32", "fine channels", "int8", "int16"]
-)
+@pytest.mark.parametrize("case", CASES)
 def test_kernels_compile_without_spills(sass, case, architecture):
-    code = source("general") if case == "general" else source("fused", specializations(sass)[case])
+    for code in sources(sass, case):
+        check_compiled(sass, code, architecture)
+
+
+def check_compiled(sass, code, architecture):
     compiled = compile_for(code, architecture)
     kernels = sass.resources(compiled.log)
     assert len(kernels) == code.count("__global__") and "warning" not in compiled.log
@@ -61,13 +84,14 @@ def test_kernels_compile_without_spills(sass, case, architecture):
             else int(re.search(r"\.[usfb](\d+)", d)[1]) // 8
             for d in declared
         ]
-        widths = {"int": 4, "float": 4, "Samples": _STRUCT.itemsize}
+        widths = {"int": 4, "float": 4, "Samples": len(Samples().pack())}
+        widths["Rows"] = len(Rows(*[0] * 7).pack())
         assert sizes == [widths.get(kind, 8) for kind, _ in parameters(code, name)]
     assert not re.search(r"\b(atom|red)\.", compiled.ptx)
 
 
 def test_instructions_for_a_snapshot_of_chord(sass):
-    assert 2000 < sass.count((24, 24))["warp instructions"] <= 4500
+    assert 2000 < sass.count(sass.make_plan(make_array((24, 24))))["warp instructions"] <= 4104
 
 
 def test_a_compile_error_is_reported(sass):
@@ -99,7 +123,8 @@ def test_the_double_has_the_signatures_of_the_real_cupy(sass):
             own = (
                 [n for n in vars(entry) if not n.startswith("_")] if inspect.isclass(entry) else []
             )
-            names = [entry.__name__, *(f"{entry.__name__}.{n}" for n in own if n != "run_until")]
+            own = [n for n in own if n not in ("queue", "sum", "min", "max", "astype")]
+            names = [entry.__name__, *(f"{entry.__name__}.{n}" for n in own)]
             members += [(module, name) for name in names]
     members += [("cupy", f"ndarray.{n}") for n in ("data", "device", "flags", "nbytes", "strides")]
     members += [("cupy.cuda", "Device.attributes"), ("cupy.cuda", "Device.id")]

@@ -1,15 +1,16 @@
 """The third layer: what the host code promises a pipeline, on the strict double."""
 
-import sys
+import json
 import types
 
 import numpy as np
 import pytest
+from fake_cupy import ByDlpack, ByInterface
 from reference import assert_close, direct_sum, noise, unit_vectors
 
 import gpubeam as gb
-from gpubeam.backends.cuda import probe
 from gpubeam.cli.main import main
+from gpubeam.engine.telescopes import Share
 
 pytestmark = pytest.mark.cuda
 ARRAY, BAND = gb.AntennaArray.grid((6, 12), (1.0, 0.4)), [600e6, 601e6]
@@ -30,26 +31,10 @@ def x(rng):
     return noise(rng, 8, 2, 1, 72).astype(np.complex64)
 
 
-class ByDlpack:
-    def __init__(self, array):
-        self.array, self.streams = array, []
-
-    def __dlpack_device__(self):
-        return 2, 0
-
-    def __dlpack__(self, *, stream):
-        self.streams.append(stream)
-        return self.array
-
-
-def by_interface(array):
-    return types.SimpleNamespace(__cuda_array_interface__={}, wrapped=array)
-
-
 def test_foreign_arrays_are_used_in_place_on_the_callers_stream(double, x):
     stream, engine = double.Stream(), build()
     foreign = types.SimpleNamespace(__cuda_stream__=lambda: (0, stream.ptr))
-    for wrap, handle in ((ByDlpack, stream), (by_interface, foreign), (ByDlpack, stream.ptr)):
+    for wrap, handle in ((ByDlpack, stream), (ByInterface, foreign), (ByDlpack, stream.ptr)):
         block, out = wrap(double.asarray(x)), double.empty((2, 2, 2), np.float32)
         assert engine.process(block, out=wrap(out), stream=handle).data.ptr == out.data.ptr
         assert np.isnan(out.get()).all(), "the work went on another stream"
@@ -107,16 +92,16 @@ def test_two_engines_share_no_work_area(double, x, monkeypatch):
         used.clear()
         outs.append(engine.process(double.asarray(scale * x), stream=stream))
         plans.append(set(used))
-    while any(stream.queue for stream in streams):
-        for stream in streams:
-            stream.run_until(stream.n_done + bool(stream.queue))
+    while any(stream.queue.work for stream in streams):
+        for queue in (stream.queue for stream in streams):
+            queue.run_until(queue.n_done + bool(queue.work))
     assert plans[0] and not plans[0] & plans[1]
     assert_close(outs[0].get(), expected(x))
     assert_close(outs[1].get(), expected(2 * x))
 
 
 def test_host_input_is_double_buffered_through_pinned_memory(double, rng, monkeypatch):
-    x, engine, order = noise(rng, 96, 2, 1, 72), build(tile_bytes=2**13), []
+    x, engine, order = noise(rng, 96, 2, 1, 72), build(tile_bytes=2**15), []
     copy, wait = double.ndarray.set, double.Event.synchronize
 
     def note_copy(array, values, stream=None):
@@ -153,12 +138,45 @@ def test_one_channel_fills_the_gpu_and_gives_the_same_bits(double, rng):
     np.testing.assert_array_equal(engine.process(block).get(), first)
 
 
-def test_device_memory_does_not_grow_with_the_block(double, x):
-    engine, out = build(fused=False, time_average=100), double.empty((4, 2, 2), "f4")
-    engine.process(double.asarray(x))
+@pytest.mark.parametrize(
+    "options", [{}, {"fused": False}, {"upchannelize": 8, "window": np.arange(72.0) % 7 + 1}]
+)
+def test_tile_bytes_bounds_the_memory_for_a_block_of_any_length(double, options):
+    double.faults["dry"] = True
+    engine = build(time_average=100, tile_bytes=2**20, self_check=False, **options)
+    block, out = (
+        double.empty((16000, 2, 1, 72), "c8"),
+        double.empty(engine.output_shape(16000), "f4"),
+    )
     before = double.events["bytes"]
-    engine.process(double.asarray(np.tile(x, (50, 1, 1, 1))), out=out)
-    assert double.events["bytes"] - before < 100
+    engine.process(block, out=out)
+    assert 2**18 < double.events["bytes"] - before <= 2**20 + 2**12
+
+
+def test_blocks_of_one_shape_replay_their_launches(double, x, rng, monkeypatch):
+    from gpubeam.backends.cuda import launch
+
+    engine, worked_out = build(), []
+    engine.process(double.asarray(x), mask=np.ones((8, 2), bool))
+    make = launch.Launch.__init__
+    monkeypatch.setattr(launch.Launch, "__init__", lambda *a: (worked_out.append(a), make(*a))[1])
+    for scale in (2, 3):
+        mask, sky = rng.random((8, 2)) < 0.7, SKY[::-1] if scale == 3 else SKY
+        engine.set_gains(scale)
+        engine.set_directions(sky)
+        found = engine.process(double.asarray(x[::-1].copy()), mask=double.asarray(mask)).get()
+        assert_close(found, expected(scale * x[::-1], mask=mask, directions=sky))
+    assert not worked_out
+    # Other strides, and more gains or directions, are other launches.
+    assert_close(
+        engine.process(double.asarray(x)[::-1]).get(), expected(3 * x[::-1], directions=sky)
+    )
+    gains, sky = noise(rng, 2, 1, 72), unit_vectors(rng.uniform(-0.5, 0.5, (7, 2)))
+    engine.set_gains(gains)
+    assert_close(engine.process(x), expected(x, gains=gains, directions=SKY[::-1]))
+    engine.set_directions(sky)
+    assert_close(engine.process(x), expected(x, gains=gains, directions=sky))
+    assert worked_out
 
 
 def test_offsets_past_two_gigabytes(double, x):
@@ -177,7 +195,7 @@ def test_running_out_of_memory_says_how_much_and_what_to_do(double, x):
     engine = build()
     double.faults["memory"] = 2**20
     with pytest.raises(MemoryError, match=r"no room for \d+\.\d MiB of .*lower tile_bytes"):
-        build(tile_bytes=2**24, self_check=False)
+        build(tile_bytes=2**24, fused=False).process(np.tile(x, (100, 1, 1, 1)))
     engine.process(x[:2])
     engine.set_directions(gb.direction_fan([0, -0.5], [0.1, 0.5], 10**4))
     with pytest.raises(MemoryError, match="regridding weights; use fewer directions"):
@@ -186,7 +204,7 @@ def test_running_out_of_memory_says_how_much_and_what_to_do(double, x):
     assert_close(engine.process(x[2:]), expected(x))
 
 
-FUSED_FAULT = "by_re * x.re + by_im * x.im", "by_re * x.re - by_im * x.im"
+FUSED_FAULT = "x = x * gain;", "x = Voltage{x.re, -x.im} * gain;"
 GENERAL_FAULT = (
     "sum = sum + read_sample(samples, snapshot",
     "sum = sum - read_sample(samples, snapshot, 0) + read_sample(samples, snapshot",
@@ -201,6 +219,13 @@ def test_a_wrong_fused_kernel_gives_way_to_the_general_path(double, x):
     assert_close(engine.process(x), expected(x))
     with pytest.raises(AssertionError):
         assert_close(build(self_check=False).process(x), expected(x))
+
+
+def test_a_wrong_upchannelizer_gives_way_too(double, x):
+    double.faults["edit"] = lambda code: code.replace("(k + FINE / 2) % FINE", "k")
+    with pytest.warns(RuntimeWarning, match="general path is used.*differs from numpy"):
+        engine = build(upchannelize=2, fft_shape=(11, 23))
+    assert_close(engine.process(x), expected(x, upchannelize=2, channel_width=1e6))
 
 
 def test_a_fused_kernel_that_does_not_compile_gives_way_too(double):
@@ -222,41 +247,33 @@ def test_the_self_check_passes_with_every_option(double):
     band = 600e6 + 1e4 * np.arange(6)
     for more in ({"taps": 5}, {"n_pol": 2, "polarization": "stokes", "window": "hann"}):
         engine = gb.Beamformer(ARRAY, band, directions=SKY, tile_bytes=2**16, **options, **more)
-        assert (engine.backend, engine.path) == ("cuda", "fused" if "taps" in more else "general")
-
-
-@pytest.mark.parametrize(
-    ("fault", "error", "cause"),
-    [
-        ("cupy", None, "CuPy cannot be imported"),
-        ("driver", RuntimeError("cudaErrorInsufficientDriver"), "no NVIDIA driver"),
-        ("nvrtc", RuntimeError("libnvrtc.so"), "NVRTC does not work.*libnvrtc"),
-        ("cufft", ImportError("libcufft.so"), "cuFFT does not work.*libcufft"),
-        ("cublas", ImportError("libcublas.so"), "cuBLAS does not work.*libcublas"),
-    ],
-)
-def test_what_is_missing_is_named(double, monkeypatch, fault, error, cause):
-    double.faults[fault] = error
-    if fault == "cupy":
-        monkeypatch.setitem(sys.modules, "cupy", None)
-    with pytest.raises(gb.BackendUnavailable, match=rf'{cause}.*pip install "\.\[cuda1\d\]"'):
-        build()
-    assert build(backend="auto").backend != "cuda"
-    monkeypatch.setattr(probe, "gpu_seems_present", lambda: True)
-    with pytest.warns(RuntimeWarning, match="GPU seems to be present") as caught:
-        build(backend="auto"), build(backend="auto")
-    assert len(caught) == 1
-
-
-def test_no_visible_device(double):
-    double.faults["devices"] = 0
-    assert "cuda" not in gb.available_backends()
+        assert (engine.backend, engine.path) == ("cuda", "fused")
 
 
 def test_selftest_runs_both_paths_and_shows_a_failure(double, capsys, monkeypatch):
     monkeypatch.setattr("gpubeam.cli.selftest.ARRAYS", [(6, 12)])
-    monkeypatch.setitem(gb.Beamformer.__init__.__kwdefaults__, "tile_bytes", 2**16)
+    monkeypatch.setattr("gpubeam.cli.selftest.SHARES", [])
     double.faults["edit"] = lambda code: code.replace(*FUSED_FAULT)
     assert main(["selftest", "--time-average", "3"]) == 1
     rows = [line.split()[:4] for line in capsys.readouterr().out.splitlines()]
     assert rows[1:3] == [["cuda", "fused", "6×12", "FAIL"], ["cuda", "general", "6×12", "pass"]]
+
+
+def test_selftest_times_a_telescope_against_real_time(double, capsys, monkeypatch):
+    share = Share("tiny", "hirax", 2, 8, {"upchannelize": 2, "pfb_taps": 2, "time_average": 2})
+    monkeypatch.setattr("gpubeam.cli.selftest.ARRAYS", [(2, 3)])
+    monkeypatch.setattr("gpubeam.cli.selftest.SHARES", [share])
+    monkeypatch.setattr("gpubeam.cli.real_time.N_BLOCKS", 1)
+    assert main(["selftest", "--time-average", "3", "--json", "--device", "1"]) == 0
+    report = json.loads(capsys.readouterr().out)
+    (timing,) = report["real_time"]
+    assert report["gpu"] == "Emulated GPU (device 1)" and double.contexts == {1}
+    assert (timing["setting"], timing["result"], timing["path"]) == ("tiny", "pass", "fused")
+    assert timing["error"] < 1e-5 and 0 < timing["host_time"] < timing["total_time"]
+    assert main(["selftest", "--time-average", "3"]) == 0
+    assert capsys.readouterr().out.splitlines()[-1].split()[:4] == [
+        "tiny,",
+        "2",
+        "channels",
+        "pass",
+    ]

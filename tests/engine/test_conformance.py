@@ -116,7 +116,7 @@ def test_any_lattice_with_any_options(rig, seed, cuts):
         options["fft_shape"] = tuple(least + rng.integers(0, 6, len(array.shape)))
     engine = check(rig, rng, array, frequencies, 45, cuts=cuts, **options)
     if rig.variant == "fused":
-        assert (engine.path == "fused") == (options["polarization"] != "stokes")
+        assert engine.path == "fused"
 
 
 @pytest.mark.parametrize("sample_format", FORMATS)
@@ -277,7 +277,11 @@ def test_masks_and_zero_gains_hide_nans(rig, rng, n_fine):
 @pytest.mark.parametrize("sense", [1, -1])
 def test_a_tone_falls_in_its_own_fine_channel(each_backend, sense):
     array, band = gb.AntennaArray.line(2, 1.0), 600e6 + sense * 1e6 * np.arange(2)
-    for n_fine in (*range(2, 129), 256):
+    lengths = (*range(2, 129), 256)
+    if each_backend.backend == "cuda":
+        # Each length with no prime factor above 5 is compiled anew.
+        lengths = (2, 3, 7, 16, 22, 25, 45, 127, 128, 250, 1024)
+    for n_fine in lengths:
         options = {"upchannelize": n_fine, "fft_shape": 1, "tile_bytes": 2**13}
         engine = each_backend.build(array, band, **options)
         fine = engine.output_frequencies
@@ -290,6 +294,47 @@ def test_a_tone_falls_in_its_own_fine_channel(each_backend, sense):
         expected = np.zeros((1, 2 * n_fine, 1))
         expected[0, wanted] = 2 * n_fine
         assert_close(each_backend.process(engine, x), expected)
+
+
+@pytest.mark.parametrize(
+    ("sample_format", "n_fine", "pfb_taps"),
+    [("offset4-real-low", 128, 1), ("int4-real-high", 16, 4), ("int8", 45, 2), ("int16", 6, 3)],
+)
+def test_fine_channels_from_packed_samples_in_ragged_blocks(
+    rig, rng, sample_format, n_fine, pfb_taps
+):
+    options = {"upchannelize": n_fine, "pfb_taps": pfb_taps, "channel_width": -1e6}
+    options |= {"n_pol": 2, "sample_format": sample_format, "conjugate": True, "time_average": 2}
+    array, cuts = gb.AntennaArray.line(19, 1.0), (1, n_fine - 2, 2 * n_fine + 3, 7 * n_fine - 1)
+    for axes in (AXES, AXES[::-1]):
+        check(rig, rng, array, BAND[:2], 9 * n_fine, cuts=cuts, axes=axes, **options)
+
+
+@pytest.mark.parametrize("feeds", ["linear", "circular"])
+@pytest.mark.parametrize("name", ["chime", "chord"])
+def test_stokes_parameters_of_real_instruments(each_backend, rng, name, feeds):
+    array = gb.instrument(name).array
+    options = {"n_pol": 2, "sample_format": "offset4-real-high", "polarization": "stokes"}
+    options |= {"directions": DIRECTIONS, "gains": noise(rng, 2, array.n_antennas), "feeds": feeds}
+    engine = check(each_backend, rng, array, BAND[:1], 15, time_average=7, masked=True, **options)
+    assert engine.path == ("general" if engine.backend == "numpy" else "fused")
+
+
+@pytest.mark.parametrize("shape", [(4, 16), (9, 10)])
+def test_a_steady_polarized_source(each_backend, shape):
+    """Equal terms round worst, and Stokes parameters may be differences of such sums."""
+    array, band, n = gb.AntennaArray.grid(shape, (1, 1)), np.full(12, 1e9), 512
+    wave = np.exp(2j * np.pi * array.cells @ [0, 0.25])
+    pols = np.linspace(1, 2, 12)[:, None] * np.exp(1j * np.outer(np.arange(12) / 7, [0, 1]))
+    x = (pols[None, ..., None] * wave).astype(np.complex64)
+    options = {"polarization": "stokes", "fft_shape": (2 * shape[0], 2 * shape[1])}
+    engine = each_backend.build(
+        array, band, n_pol=2, time_average=n, threads=1, tile_bytes=2**22, **options
+    )
+    found = each_backend.process(engine, np.broadcast_to(x, (n, *x.shape[1:])))
+    expected, _ = direct_sum(array, band, x.astype(complex), **options)
+    for channel in range(len(band)):
+        assert_close(found[:, channel], expected[:, channel])
 
 
 def test_the_filter_bank_leaks_less_than_the_dft(each_backend):

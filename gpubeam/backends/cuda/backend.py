@@ -1,22 +1,26 @@
-"""Streaming on the GPU. Nothing here waits for the device, save `save`, `restore` and `counts`."""
+"""Streaming on the GPU: [upchannelize] → stage → average, as steps that are replayed.
 
-import math
+Only `save`, `restore`, `counts` and a buffer that must grow wait for the device.
+"""
+
 from functools import partial
 from typing import Any
 
 import numpy as np
 
 from gpubeam.backends.base import Backend, Carry
+from gpubeam.backends.cuda.averaging import Averager
 from gpubeam.backends.cuda.feeder import Feeder, Job
-from gpubeam.backends.cuda.launch import kernel
-from gpubeam.backends.cuda.memory import FEWER_CHANNELS, Buffer, Upload, allocate
+from gpubeam.backends.cuda.launch import Replay, Steps
+from gpubeam.backends.cuda.memory import Buffer, Upload
 from gpubeam.backends.cuda.regridding import Regridder
-from gpubeam.backends.cuda.samples import Samples
-from gpubeam.backends.cuda.specialization import specialize
+from gpubeam.backends.cuda.samples import Addresses, Samples, describe_layout
+from gpubeam.backends.cuda.specialization import specialize, specialize_upchannelizer
 from gpubeam.backends.cuda.spectra import Upchannelizer
 from gpubeam.backends.cuda.stages import FusedStage, GeneralStage
+from gpubeam.backends.cuda.tiling import Batch, Tiling, choose_tiling, cut_batches, cut_rows
 from gpubeam.backends.plan import Plan, Resources
-from gpubeam.backends.schedule import Channels, Run, channel_tiles, size
+from gpubeam.backends.schedule import Channels, size
 from gpubeam.dtypes import ComplexArray
 from gpubeam.weights.shaping import Shaping
 
@@ -29,144 +33,125 @@ class CudaBackend(Backend):
 
     def __init__(self, plan: Plan, resources: Resources) -> None:
         super().__init__(plan)
-        self._feeder, self._budget = Feeder(plan.layout, resources), resources.tile_bytes
+        self._feeder = Feeder(plan.layout, resources)
         self._feeder.outlast(self)
-        defines = specialize(plan) if resources.fused else None
-        layout, self._width = plan.layout, plan.n_products * plan.grid.size
-
-        # Bytes for one coarse channel: of a piece, and of one spectrum where it is largest.
-        piece_bytes = 4 * plan.sums_per_channel * self._width
-        n_values = plan.grid.size if defines is None else layout.n_antennas * (plan.n_fine > 1)
-        spectrum_bytes = 8 * plan.n_fine * layout.n_pol * n_values
-        room = max(16 * piece_bytes, min(plan.time_average, 64) * spectrum_bytes)
-        self._tiles = channel_tiles(plan, self._budget // room)
-        n_channels = size(self._tiles[0].coarse)
-        self._max_pieces = max(2, self._budget // (n_channels * piece_bytes))
-        self._piece_length = max(1, MAX_PIECE // plan.fine_average)
-        self._most_rows = self.max_rows = self._max_pieces // 2
-        self.max_spectra = self._most_rows * self._piece_length
-        if spectrum_bytes:
-            fitting = max(1, self._budget // (n_channels * spectrum_bytes))
-            self.max_spectra = min(self.max_spectra, fitting)
-
         with self._feeder.ordered():
-            capacity = n_channels * self.max_spectra
-            self._stage: FusedStage | GeneralStage
-            if defines is None:
-                self._stage = GeneralStage(plan, capacity * plan.n_fine * layout.n_pol)
-            else:
-                self._stage = FusedStage(plan, defines)
-            self._upchannelize = Upchannelizer(plan, capacity) if plan.n_fine > 1 else None
-            self._allocate()
+            sizes = specialize(plan) if resources.fused else None
+            self._stage = GeneralStage(plan) if sizes is None else FusedStage(plan, sizes)
+            self._upchannelizer = None
+            if plan.n_fine > 1:
+                fine_sizes = specialize_upchannelizer(plan) if resources.fused else None
+                self._upchannelizer = Upchannelizer(plan, fine_sizes)
+            self._regridder = Regridder(plan.grid.lengths)
+            self._averager = Averager(plan, self._regridder)
+            self._gain_upload = Upload("gains")  # as the stage arranges them
+            self._pieces = Buffer("partial sums")  # as the stage writes them
+            self._count_buffer = Buffer("counts", "pass shorter blocks")  # int64 (row, channel)
+            self._counts = self._count_buffer.take((0, plan.n_outputs), np.int64)
         self.path = self._stage.path
-
-    def _allocate(self) -> None:
-        plan, tile = self.plan, self._tiles[0]
-        n_pieces = size(tile.sums) * self._max_pieces
-        self._pieces = allocate((n_pieces * self._width,), np.float32, "partial sums")
-        n_sums = size(tile.regridded) * self._most_rows
-        self._sums = allocate((n_sums * self._width,), np.float32, "summed beams")
-        # A kernel reads these only after one has written them, so they need no clearing.
-        n_open = self._tiles[-1].sums.stop if plan.time_average > 1 else 1
-        self._open_sums = allocate((n_open, self._width), np.float64, "open sums", FEWER_CHANNELS)
-        n_fine = plan.layout.n_channels * plan.n_fine
-        self._open_counts = allocate((n_fine,), np.int64, "open sums", FEWER_CHANNELS)
-        self._count_buffer = Buffer("counts", "pass shorter blocks")
-        self._counts = self._count_buffer.take((0, plan.n_outputs), np.int64)
-        self._regrid = Regridder(plan.grid.size, n_sums * plan.n_products)
-        self._gain_upload = Upload("gains")
         self._host_gains: ComplexArray | None = None
-        names = "collect", "count_kept", "average"
-        self._collect, self._count_kept, self._average = map(kernel, names)
+        self._replay, self._longest = Replay(), 1
+        self._arranged_for: object = None
 
     def process(
         self, voltages: Any, mask: Any, out: Any, stream: Any, gains: ComplexArray, shaping: Shaping
     ) -> Any:
-        plan = self.plan
-
-        def prepare(n_rows: int) -> None:
-            if gains is not self._host_gains:
-                self._gains, self._host_gains = self._gain_upload.send(gains), gains
-            # Many directions make a row wider than its FFT beams, so fewer rows fit in a batch.
-            per_row = size(self._tiles[0].regridded) * plan.n_products
-            fitting = self._budget // (4 * per_row * self._regrid.width(shaping))
-            self.max_rows = max(1, min(self._most_rows, fitting))
-            self._regrid.update(shaping, per_row * self.max_rows)
-            # One spare row, since blocks of one length complete either n or n + 1 averages.
-            self._counts = self._count_buffer.take((n_rows + 1, plan.n_outputs), np.int64)[:n_rows]
-
         job = Job(
-            lambda n_times: self.output_shape(n_times, shaping),
-            np.float32,
-            plan.time_average * plan.n_fine,
-            prepare,
-            partial(self._consume, n_beams=math.prod(shaping.beam_shape)),
+            output_shape=partial(self.output_shape, shaping=shaping),
+            dtype=np.float32,
+            samples_per_row=self.plan.time_average * self.plan.n_fine,
+            prepare=partial(self._prepare, gains, shaping),
+            consume=self._consume,
         )
         return self._feeder.process(voltages, mask, out, stream, job)
 
-    def _consume(self, samples: Samples, out: Any, first_row: int, n_beams: int) -> None:
-        plan, upchannelize = self.plan, self._upchannelize
-        n_spectra = plan.count_spectra(self.n_held + samples.n_times)
-        held = samples if upchannelize is None else upchannelize.held(self.n_held)
-        counts, out = self._counts.reshape((self._counts.size,)), out.reshape((out.size,))
-        for channels in self._tiles:
-            tile = samples.channels(channels.coarse)
-            gains = self._gains if len(self._gains) == 1 else self._gains[channels.coarse]
-            for rows, runs in self.batches(n_spectra):
-                place = rows.start * plan.n_outputs + channels.output.start
-                batch_counts = counts[first_row * plan.n_outputs + place :]
-                for run in runs:
-                    span = run.start, run.n_rows * run.length
-                    if upchannelize is None:
-                        spectra = tile.times(*span)
-                    else:
-                        spectra = upchannelize(held.channels(channels.coarse), tile, *span)
-                    self._sum(run, size(rows), channels, spectra, gains)
-                    self._count(run, channels, spectra, batch_counts[run.row * plan.n_outputs :])
-                if size(rows):
-                    batch_out = out[place * plan.n_products * n_beams :]
-                    self._finish(size(rows), channels, n_beams, batch_counts, batch_out)
-        if upchannelize is not None:
-            upchannelize.hold(held, samples, n_spectra)
+    def _prepare(self, gains: ComplexArray, shaping: Shaping, n_rows: int, n_times: int) -> None:
+        if gains is not self._host_gains:
+            self._host_gains = None
+            self._gains = self._gain_upload.send(self._stage.arrange_gains(gains))
+            self._host_gains = gains
+        self._regridder.update(shaping)
+        longest = max(self._longest, -(-n_times // self.plan.n_fine))
+        needs = longest, self._gains.data.ptr, len(self._gains), self._regridder.places
+        if needs != self._arranged_for:
+            self._arranged_for = None
+            self._arrange_batches(longest)
+            self._longest, self._arranged_for = longest, needs
+        # One spare row, since blocks of one length complete either n or n + 1 averages.
+        counts = self._count_buffer.take((n_rows + 1, self.plan.n_outputs), np.int64)
+        self._counts, self._counts_address = counts[:n_rows], counts.data.ptr
+
+    def _arrange_batches(self, n_spectra: int) -> None:
+        """Chooses the batches for blocks of up to so many spectra, and takes their memory."""
+        plan, average = self.plan, self.plan.time_average
+        self._replay.clear()
+        self._tiling: Tiling = choose_tiling(
+            plan, n_spectra, self._feeder.tile_bytes, self._count_bytes
+        )
+        channels, length = self._tiling.tiles[0], self._tiling.max_spectra
+        self._n_pieces = self._count_pieces(size(channels.coarse), length)
+        # Working out the steps of the largest batch there can be grows every buffer to its size.
+        largest = Batch(0, 0, cut_rows(average - 1, length, average, self._n_pieces))
+        no_samples = describe_layout(plan.layout, (0, 0, 0, 0), (0, 0))
+        list(self._steps_of_batch(no_samples, channels, largest))
+
+    def _count_pieces(self, n_channels: int, n_spectra: int) -> int:
+        """In each row. With few channels and rows, more than precision needs fill the GPU."""
+        plan, stage = self.plan, self._stage
+        length = min(plan.time_average, n_spectra)
+        n_sums = n_channels * plan.sums_per_channel * (n_spectra // length)
+        filling = min(
+            -(-stage.enough_sums // n_sums), length * plan.fine_average // stage.min_snapshots
+        )
+        return min(length, max(filling, -(-length // max(1, MAX_PIECE // plan.fine_average))))
+
+    def _count_bytes(self, n_channels: int, n_spectra: int) -> int:
+        """Of all the work buffers, for a batch of so many coarse channels and spectra."""
+        plan, average = self.plan, self.plan.time_average
+        rows = cut_rows(average - 1, n_spectra, average, self._count_pieces(n_channels, n_spectra))
+        n_sums = n_channels * plan.sums_per_channel
+        snapshot_bytes = self._stage.snapshot_bytes
+        if self._upchannelizer is not None:
+            snapshot_bytes += self._upchannelizer.snapshot_bytes
+        return (
+            n_channels * n_spectra * plan.n_fine * plan.layout.n_pol * snapshot_bytes
+            + n_sums * rows.n_rows * rows.n_pieces * 4 * plan.n_products * plan.grid.size
+            + n_sums // plan.early_average * rows.n_complete * self._averager.row_bytes()
+        )
+
+    def _consume(self, samples: Samples, block: Addresses, first_row: int) -> None:
+        n_spectra = self.plan.count_spectra(self.n_held + samples.n_times)
+        counts = self._counts_address + 8 * first_row * self.plan.n_outputs
+        self._replay.run(
+            (samples, self.n_open, self.n_held),
+            partial(self._steps_of_block, samples, n_spectra),
+            block._replace(counts=counts),
+        )
         self.advance(samples.n_times, n_spectra)
 
-    def _sum(self, run: Run, n_rows: int, channels: Channels, samples: Samples, gains: Any) -> None:
-        plan, stage = self.plan, self._stage
-        # With few channels and rows, more pieces than precision needs are what fills the GPU.
-        filling = min(
-            -(-stage.enough_sums // (size(channels.sums) * run.n_rows)),
-            run.length * plan.fine_average // stage.min_snapshots,
-            run.length,
-            self._max_pieces // run.n_rows,
-        )
-        n_pieces = max(filling, -(-run.length // self._piece_length))
-        stage(samples, gains, run.n_rows * n_pieces, self._pieces)
-        self._collect(
-            size(channels.regridded) * run.n_rows * self._width,
-            *(self._pieces, self._width, run.n_rows, n_pieces, plan.early_average),
-            *(run.resumes, run.completes),
-            self._open_sums[channels.sums] if plan.time_average > 1 else None,
-            *(run.row, n_rows, self._sums),
-        )
+    def _steps_of_block(self, samples: Samples, n_spectra: int) -> Steps:
+        average, longest = self.plan.time_average, self._tiling.max_spectra
+        for channels in self._tiling.tiles:
+            for batch in cut_batches(self.n_open, n_spectra, average, longest, self._n_pieces):
+                yield from self._steps_of_batch(samples, channels, batch)
+        if self._upchannelizer is not None:
+            held = self._upchannelizer.describe_held(self.n_held)
+            yield from self._upchannelizer.hold(held, samples, n_spectra)
 
-    def _count(self, run: Run, channels: Channels, samples: Samples, counts: Any) -> None:
-        plan = self.plan
-        self._count_kept(
-            run.n_rows * size(channels.output),
-            *(samples, run.n_rows, plan.channel_average, run.resumes, run.completes),
-            self._open_counts[channels.coarse.start * plan.n_fine :],
-            *(plan.n_outputs, counts if run.completes else None),
-        )
-
-    def _finish(self, n_rows: int, channels: Channels, n_beams: int, counts: Any, out: Any) -> None:
-        plan = self.plan
-        shape = (size(channels.regridded), n_rows * plan.n_products, plan.grid.size)
-        beams = self._regrid(self._sums[: math.prod(shape)].reshape(shape), channels.regridded)
-        self._average(
-            size(channels.output) * n_rows * plan.n_products * n_beams,
-            *(beams, self._regrid.pick, beams.shape[2], n_beams, plan.n_products, n_rows),
-            *(plan.late_average, plan.scale, counts, plan.n_outputs, out),
-        )
+    def _steps_of_batch(self, block: Samples, channels: Channels, batch: Batch) -> Steps:
+        plan, rows, samples = self.plan, batch.rows, block.channels(channels.coarse)
+        if self._upchannelizer is None:
+            samples = samples.times(batch.first_spectrum, rows.n_spectra)
+        else:
+            held = self._upchannelizer.describe_held(self.n_held).channels(channels.coarse)
+            samples = yield from self._upchannelizer(
+                held, samples, batch.first_spectrum, rows.n_spectra
+            )
+        gains = self._gains if len(self._gains) == 1 else self._gains[channels.coarse]
+        shape = size(channels.sums), rows.n_rows, rows.n_pieces, plan.n_products, plan.grid.size
+        pieces = self._pieces.take(shape, np.float32)
+        yield from self._stage(samples, rows, gains, pieces)
+        yield from self._averager(samples, batch, channels, pieces)
 
     def counts(self) -> Any:
         if self._feeder.was_on_device:
@@ -181,26 +166,25 @@ class CudaBackend(Backend):
     def save(self) -> Carry:
         plan, layout = self.plan, self.plan.layout
         sums, counts = None, np.zeros(layout.n_channels, np.int64)
-        held = np.empty((0, *layout.sizes.values()), np.complex64)
+        held = np.empty((0, *layout.sizes.values()), layout.item_dtype)
         keep = np.empty((0, layout.n_channels), bool)
         with self._feeder.ordered():
             if self.n_open:
-                sums = self._open_sums.get().reshape(-1, plan.n_products, plan.grid.size)
-                counts = self._open_counts.get()[:: plan.n_fine]
-            if self._upchannelize is not None and self.n_held:
-                held, keep = (array.get() for array in self._upchannelize.held_arrays(self.n_held))
+                sums = self._averager.open_sums.get().reshape(-1, plan.n_products, plan.grid.size)
+                counts = self._averager.open_counts.get()[:: plan.n_fine]
+            if self._upchannelizer is not None and self.n_held:
+                held = self._upchannelizer.held[: self.n_held].get()
+                keep = self._upchannelizer.held_keep[: self.n_held].get()
         return Carry(self.n_open, sums, counts, held, keep)
 
     def restore(self, carry: Carry) -> None:
         self.n_open, self.n_held = carry.n_open, len(carry.held)
-        copies: list[tuple[Any, Any]] = []
-        if carry.sums is not None:
-            copies.append((self._open_sums, carry.sums.reshape(-1, self._width)))
-            copies.append((self._open_counts, carry.counts.repeat(self.plan.n_fine)))
-        if self._upchannelize is not None and self.n_held:
-            arrays = self._upchannelize.held_arrays(self.n_held)
-            copies += zip(arrays, (carry.held, carry.held_keep), strict=True)
         with self._feeder.ordered() as stream:
-            for device, host in copies:
-                device.set(host)
+            if carry.sums is not None:
+                self._averager.open_sums.set(carry.sums.reshape(len(carry.sums), -1))
+                counts = carry.counts.repeat(self.plan.n_fine)
+                self._averager.open_counts.set(counts)
+            if self._upchannelizer is not None and self.n_held:
+                self._upchannelizer.held[: self.n_held].set(carry.held)
+                self._upchannelizer.held_keep[: self.n_held].set(carry.held_keep)
             stream.synchronize()

@@ -1,5 +1,6 @@
-"""Brings blocks to the GPU: the caller's device and stream, foreign arrays, and host input."""
+"""Checks blocks and brings them to the GPU, in the order of the calls."""
 
+import os
 import weakref
 from collections import deque
 from collections.abc import Callable, Iterator
@@ -18,11 +19,16 @@ from gpubeam.backends.base import (
     host_output,
     is_on_device,
 )
-from gpubeam.backends.cuda.memory import Buffer, Upload, allocate, new_event
-from gpubeam.backends.cuda.samples import Samples, describe_block
+from gpubeam.backends.cuda.guest import as_cupy, device_of, may_overlap, on_device, on_stream
+from gpubeam.backends.cuda.memory import Buffer, Upload, allocate, default_tile_bytes, new_event
+from gpubeam.backends.cuda.probe import FORKED
+from gpubeam.backends.cuda.samples import Addresses, Samples, describe_block
 from gpubeam.backends.plan import Resources
 from gpubeam.dtypes import AnyArray, Shape
 from gpubeam.formats import Layout
+
+# Host input is copied in parts of at most this size, so that the copies overlap the work.
+MAX_PART_BYTES = 2**26
 
 
 @dataclass(frozen=True)
@@ -32,33 +38,14 @@ class Job:
     output_shape: Callable[[int], Shape]  # for so many more samples
     dtype: Any
     samples_per_row: int
-    prepare: Callable[[int], None]  # given the rows to come; it must leave the stream as it was
-    consume: Callable[[Samples, Any, int], None]  # a part of the block, its output and first row
+    # Given the block's rows and its longest part's samples, it takes all the memory that they need.
+    # It must leave the stream of samples as it was.
+    prepare: Callable[[int, int], None]
+    consume: Callable[[Samples, Addresses, int], None]  # a part of the block, and its first row
 
 
-class _RawStream:
-    def __init__(self, handle: int) -> None:
-        self._handle = handle
-
-    def __cuda_stream__(self) -> tuple[int, int]:
-        return 0, self._handle
-
-
-def as_stream(stream: Any) -> Any:
-    if stream is None:
-        return cupy.cuda.get_current_stream()
-    if isinstance(stream, cupy.cuda.Stream):
-        return stream
-    if isinstance(stream, int | np.integer) and not isinstance(stream, bool) and stream >= 0:
-        if stream == 0:
-            return cupy.cuda.Stream.null
-        stream = _RawStream(int(stream))
-    if not hasattr(stream, "__cuda_stream__"):
-        raise TypeError(
-            "stream must be a CuPy stream, an object with __cuda_stream__ or a raw handle, "
-            f"got {stream!r}"
-        )
-    return cupy.cuda.Stream.from_external(stream)
+def _find(voltages: Any, mask: Any, out: Any) -> Addresses:
+    return Addresses(voltages.data.ptr, 0 if mask is None else mask.data.ptr, out.data.ptr)
 
 
 class _Slot:
@@ -97,50 +84,56 @@ class _Slot:
 
 class Feeder:
     def __init__(self, layout: Layout, resources: Resources) -> None:
-        self._layout, self._part_bytes = layout, 4 * resources.tile_bytes
+        self._layout, self._process_id = layout, os.getpid()
         self.device = cupy.cuda.Device(resources.device).id
         self.was_on_device = False
         self._in_use: deque[tuple[Any, tuple[Any, ...]]] = deque()
-        with cupy.cuda.Device(self.device):
-            self._done, self._last_stream = new_event(), None
+        with on_device(self.device):
+            self.tile_bytes = resources.tile_bytes or default_tile_bytes()
+            self._done = new_event()
             self._mask = Upload("mask", "pass shorter blocks")
             self._slots = (_Slot(), _Slot())
             self._copy_stream = cupy.cuda.Stream(non_blocking=True)
 
     def outlast(self, owner: object) -> None:
         """Makes `owner` wait for its queued work before its buffers go back to CuPy's pool."""
-        weakref.finalize(owner, self._done.synchronize).atexit = False
+        done, process_id = self._done, self._process_id
+
+        def wait() -> None:
+            if os.getpid() == process_id:
+                done.synchronize()
+
+        weakref.finalize(owner, wait).atexit = False
 
     @contextmanager
     def ordered(self, stream: Any = None) -> Iterator[Any]:
         """Makes the device and a stream current, behind all that this engine queued before."""
-        with cupy.cuda.Device(self.device), as_stream(stream) as current:
-            if self._last_stream not in (None, current.ptr):
-                current.wait_event(self._done)
+        if os.getpid() != self._process_id:
+            raise RuntimeError(f"this engine was built in another process: {FORKED}")
+        with on_device(self.device), on_stream(stream) as current:
+            # Always, since one handle can name several streams, such as each thread's default.
+            current.wait_event(self._done)
             try:
                 yield current
             finally:
                 self._done.record()
-                self._last_stream = current.ptr
 
     def process(self, voltages: Any, mask: Any, out: Any, stream: Any, job: Job) -> Any:
-        on_device = is_on_device(voltages)
+        from_device = is_on_device(voltages)
         with self.ordered(stream):
-            process = self._process_device if on_device else self._process_host
+            process = self._process_device if from_device else self._process_host
             out = process(voltages, mask, out, job)
-        self.was_on_device = on_device
+        self.was_on_device = from_device
         return out
 
     def _view(self, name: str, array: Any) -> Any:
-        """A CuPy array on the same memory, safe to use on the current stream."""
-        if not isinstance(array, cupy.ndarray):
-            array = cupy.from_dlpack(array) if hasattr(array, "__dlpack__") else cupy.asarray(array)
-        if array.size and array.device.id != self.device:
+        device = device_of(array)
+        if device != self.device and getattr(array, "size", None) != 0:
             raise ValueError(
-                f"{name} is on GPU {array.device.id}, and this engine on GPU {self.device}; "
-                f"build it with device={array.device.id}"
+                f"{name} is on GPU {device}, and this engine on GPU {self.device}; "
+                f"move it, or build the engine with device={device}"
             )
-        return array
+        return as_cupy(array)
 
     def _process_device(self, voltages: Any, mask: Any, out: Any, job: Job) -> Any:
         voltages = self._view("voltages", voltages)
@@ -158,10 +151,10 @@ class Feeder:
             )
         out = self._view("out", out)
         check_out(out, shape, job.dtype)
-        if out.size and cupy.may_share_memory(out, voltages):
-            raise ValueError("out must not overlap the voltages")
-        job.prepare(shape[0])
-        job.consume(samples, out, 0)
+        if may_overlap(out, voltages) or (mask is not None and may_overlap(out, mask)):
+            raise ValueError("out must not overlap the voltages or the mask")
+        job.prepare(shape[0], n_times)
+        job.consume(samples, _find(voltages, mask, out), 0)
         self._hold_on(voltages, mask, out)
         return out
 
@@ -179,9 +172,9 @@ class Feeder:
         layout = self._layout
         voltages, mask, n_times, _ = check_host_block(layout, voltages, mask)
         out = host_output(out, job.output_shape(n_times), job.dtype, voltages)
-        job.prepare(len(out))
-        rows_in_part = max(1, self._part_bytes // (out.itemsize * int(np.prod(out.shape[1:]))))
-        step = self._part_bytes * n_times // max(voltages.nbytes, 1)
+        part_bytes = min(self.tile_bytes, MAX_PART_BYTES)
+        rows_in_part = max(1, part_bytes // (out.itemsize * int(np.prod(out.shape[1:]))))
+        step = part_bytes * n_times // max(voltages.nbytes, 1)
         step = max(1, min(step, rows_in_part * job.samples_per_row))
 
         def part_at(start: int) -> AnyArray:
@@ -190,6 +183,7 @@ class Feeder:
             )
 
         # Reserve memory first, so that running out of it cannot leave half a block consumed.
+        job.prepare(len(out), min(step, n_times))
         for slot in self._slots[: -(-n_times // step)]:
             slot.take("voltages", part_at(0))
             slot.take("output", out[:rows_in_part])
@@ -207,7 +201,7 @@ class Feeder:
                 samples = describe_block(layout, part, keep)
                 rows = out[row : row + job.output_shape(samples.n_times)[0]]
                 pinned, result = slot.take("output", rows)
-                job.consume(samples, result, row)
+                job.consume(samples, _find(part, keep, result), row)
                 slot.fetch(result, pinned, rows)
                 other.deliver()
                 slot, other, row = other, slot, row + len(rows)

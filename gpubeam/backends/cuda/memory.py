@@ -4,6 +4,7 @@ import math
 from collections.abc import Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
+from dataclasses import dataclass
 from typing import Any
 
 import cupy
@@ -11,11 +12,19 @@ import cupyx
 import numpy as np
 from cupyx.scipy.fftpack import get_fft_plan
 
+from gpubeam.backends.cuda.samples import Addresses
+from gpubeam.backends.plan import MAX_GPU_TILE_BYTES
 from gpubeam.dtypes import AnyArray, Shape
 
 CUFFT_FORWARD, CUFFT_INVERSE = -1, 1
 SMALLER_TILES = "lower tile_bytes or channel_average"
 FEWER_CHANNELS = "share the channels among several engines or GPUs"
+
+
+def default_tile_bytes() -> int:
+    """From the current GPU's whole memory: what is free varies, and the rounding would with it."""
+    _, total = cupy.cuda.runtime.memGetInfo()
+    return min(MAX_GPU_TILE_BYTES, int(total) // 6)
 
 
 @contextmanager
@@ -55,7 +64,7 @@ class Buffer:
             # CuPy's pool would lend the old memory to the stream that allocated it, which need
             # not be the stream whose queued work still uses it.
             cupy.cuda.get_current_stream().synchronize()
-            room = (max(n_bytes, 16),)
+            self._bytes, room = None, (max(n_bytes, 16),)
             if self._pinned:
                 self._bytes = cupyx.empty_pinned(room, np.uint8)
             else:
@@ -90,29 +99,53 @@ def new_event() -> Any:
     return cupy.cuda.Event(disable_timing=True)
 
 
+@dataclass(frozen=True, eq=False)
+class Fft:
+    """A step that transforms `values` in place, and does not normalize."""
+
+    plan: Any
+    values: Any
+    direction: int
+
+    def __call__(self, block: Addresses) -> None:
+        if self.plan is not None:
+            self.plan.fft(self.values, self.values, self.direction)
+
+
 class Transform:
-    """A buffer of complex64, and a plan that transforms its last axes in place."""
+    """Complex64 (item, *shape) that only grows, and a cuFFT plan for all of its items."""
 
-    def __init__(self, shape: Shape, n_axes: int = 1) -> None:
-        self.values = allocate(shape, np.complex64, "FFT tiles")
-        self._plan = None
-        if math.prod(shape[-n_axes:]) == 1:
-            return
-        device, stream = cupy.cuda.Device(), cupy.cuda.get_current_stream()
+    BYTES_PER_VALUE = 16  # half of it is an allowance for cuFFT's work area
 
-        def make_plan() -> Any:
-            with cupy.cuda.Device(device.id), stream:
-                return get_fft_plan(self.values, axes=tuple(range(len(shape)))[-n_axes:])
+    def __init__(self, shape: Shape) -> None:
+        self._shape = shape
+        self._values: Any = None
+        self._plan: Any = None
 
-        # CuPy would hand out a plan from this thread's cache, work area and all, whatever stream
-        # is using it. A new thread's cache is empty.
-        with (
-            needing(self.values.nbytes, "cuFFT work area", SMALLER_TILES),
-            ThreadPoolExecutor(1) as pool,
-        ):
-            self._plan = pool.submit(make_plan).result()
+    def take(self, n_items: int) -> Any:
+        """Room for at least so many items. The caller zeroes those that it does not use."""
+        if self._values is None or len(self._values) < n_items:
+            cupy.cuda.get_current_stream().synchronize()
+            self._values = self._plan = None
+            values = allocate((n_items, *self._shape), np.complex64, "FFT tiles")
+            self._plan = _make_plan(values) if math.prod(self._shape) > 1 else None
+            self._values = values
+        return self._values
 
-    def run(self, direction: int = CUFFT_FORWARD) -> None:
-        """Queues the transform, which does not normalize, on the current stream."""
-        if self._plan is not None:
-            self._plan.fft(self.values, self.values, direction)
+    def step(self, direction: int = CUFFT_FORWARD) -> Fft:
+        return Fft(self._plan, self._values, direction)
+
+
+def _make_plan(values: Any) -> Any:
+    device, stream = cupy.cuda.runtime.getDevice(), cupy.cuda.get_current_stream()
+
+    def make() -> Any:
+        # The thread ends here, so it need not go back to GPU 0, which would open a context there.
+        cupy.cuda.runtime.setDevice(device)
+        stream.use()
+        return get_fft_plan(values, axes=tuple(range(1, len(values.shape))))
+
+    # CuPy would hand out a plan from this thread's cache, work area and all, whatever stream is
+    # using it. A new thread's cache is empty.
+    with needing(values.nbytes, "cuFFT work area", SMALLER_TILES), ThreadPoolExecutor(1) as pool:
+        return pool.submit(make).result()

@@ -1,35 +1,79 @@
 """Finds out whether the CUDA back end can run, and if not, what to install."""
 
+import ctypes
 import importlib
+import importlib.metadata
 import os
 from functools import cache
-from typing import Any
+from typing import Any, NamedTuple
 
 from gpubeam.backends.base import BackendUnavailable
 
+NO_GPU = "no NVIDIA GPU was found"
+FORKED = (
+    "CUDA does not survive a fork; start workers by multiprocessing's 'spawn' method, "
+    "or fork before the first use of the GPU"
+)
+# The oldest that CUDA 13 serves: a driver's version, and a GPU's compute capability.
+_CUDA13_DRIVER, _CUDA13_CAPABILITY = 13000, (7, 5)
+_CAPABILITY_ATTRIBUTES = 75, 76  # major and minor, for the driver and the runtime alike
 
-def _query_driver(name: str) -> int:
-    """A number from the driver, or 0. cuda-python can ask without CuPy and without a context."""
+
+class _Loaded(NamedTuple):
+    process_id: int
+    cupy: Any = None
+    n_devices: int = 0
+    failure: str | None = None
+
+
+def _ask_driver(function: str, *arguments: int) -> int:
+    """A number from the driver, or 0. This needs no package, and opens no context."""
+    answer = ctypes.c_int(0)
     try:
-        from cuda.bindings import driver
-
-        if driver.cuInit(0)[0] != driver.CUresult.CUDA_SUCCESS:
-            return 0
-        return int(getattr(driver, name)()[1] or 0)
-    except (ImportError, RuntimeError, OSError):
+        driver = ctypes.CDLL("nvcuda.dll" if os.name == "nt" else "libcuda.so.1")
+        if function != "cuDriverGetVersion":
+            driver.cuInit(0)
+        failed = getattr(driver, function)(ctypes.byref(answer), *arguments)
+    except (OSError, AttributeError):
         return 0
+    return 0 if failed else answer.value
 
 
 @cache
 def gpu_seems_present() -> bool:
     if os.environ.get("CUDA_VISIBLE_DEVICES") in ("", "-1"):
         return False
-    return os.path.exists("/dev/nvidiactl") or _query_driver("cuDeviceGetCount") > 0
+    return os.path.exists("/dev/nvidiactl") or _ask_driver("cuDeviceGetCount") > 0
 
 
-def _install_advice() -> str:
-    extra = "cuda12" if 0 < _query_driver("cuDriverGetVersion") < 13000 else "cuda13"
-    return f'in a clone of gpubeam run: pip install ".[{extra}]"'
+def _capability(device: int) -> tuple[int, ...]:
+    """Zeros if it cannot be had."""
+    loaded = _load()
+    if loaded.n_devices:
+        ask = loaded.cupy.cuda.runtime.deviceGetAttribute
+        return tuple(ask(attribute, device) for attribute in _CAPABILITY_ATTRIBUTES)
+    return tuple(_ask_driver("cuDeviceGetAttribute", a, device) for a in _CAPABILITY_ATTRIBUTES)
+
+
+def _installed_cupys() -> list[str]:
+    names = {str(package.name).replace("_", "-") for package in importlib.metadata.distributions()}
+    return sorted(name for name in names if name == "cupy" or name.startswith("cupy-"))
+
+
+def _install_advice(device: int) -> str:
+    driver, capability = _ask_driver("cuDriverGetVersion"), _capability(device)
+    major, why = 13, ""
+    if 0 < driver < _CUDA13_DRIVER:
+        major, why = 12, f"the driver has CUDA {driver // 1000}.{driver % 1000 // 10}, so "
+        why += "update it to 12 or later, and " * (driver < 12000)
+    elif (0, 0) < capability < _CUDA13_CAPABILITY:
+        major, why = 12, "CUDA 13 dropped this GPU (sm_{}{}), so ".format(*capability)
+    installed = _installed_cupys()
+    # The wheels share their files, so removing the other one breaks the right one too.
+    removal = ""
+    if set(installed) - {f"cupy-cuda{major}x"}:
+        removal = f"first remove the other CuPy (pip uninstall {' '.join(installed)}), and then "
+    return f'{why}{removal}in a clone of gpubeam run: pip install ".[cuda{major}]"'
 
 
 def _first_line(error: Exception) -> str:
@@ -38,44 +82,57 @@ def _first_line(error: Exception) -> str:
 
 
 def count_devices() -> int:
-    return _load()[1]
+    return _load().n_devices
+
+
+def keep_to_device(device: int) -> None:
+    """Makes a GPU current in this thread for good, so that nothing opens a context on GPU 0."""
+    if device < count_devices():
+        _load().cupy.cuda.runtime.setDevice(device)
 
 
 def describe_device(device: int | None) -> str:
     """The GPU's name. Raises BackendUnavailable if anything that the back end needs is missing."""
-    cupy, n_devices, reason = _load()
-    if reason is None:
+    process_id, cupy, n_devices, failure = _load()
+    if n_devices == 0 and not gpu_seems_present():
+        raise BackendUnavailable(NO_GPU)
+    if n_devices and process_id != os.getpid():
+        raise BackendUnavailable(f"the parent of this process used the GPU: {FORKED}")
+    if failure is None:
         if device is not None and device >= n_devices:
             raise BackendUnavailable(
                 f"device must be below the {n_devices} GPUs here, got {device}"
             )
-        name, reason = _try_device(cupy.cuda.Device(device).id)
-    if reason is not None:
-        raise BackendUnavailable(reason)
+        device = cupy.cuda.Device(device).id
+        name, failure = _try_device(device)
+    if failure is not None:
+        raise BackendUnavailable(f"{failure}; {_install_advice(device or 0)}")
     return name
 
 
 @cache
-def _load() -> tuple[Any, int, str | None]:
+def _load() -> _Loaded:
     try:
         cupy = importlib.import_module("cupy")
     except ImportError as error:
-        return None, 0, f"CuPy cannot be imported ({_first_line(error)}); {_install_advice()}"
+        return _Loaded(os.getpid(), failure=f"CuPy cannot be imported ({_first_line(error)})")
     try:
         n_devices = cupy.cuda.runtime.getDeviceCount()
     except RuntimeError as error:
-        advice = "install an NVIDIA driver at least as new as CuPy's CUDA, or to match an older one"
-        reason = f"no NVIDIA driver or GPU answers ({_first_line(error)})"
-        return None, 0, f"{reason}; {advice}, {_install_advice()}"
-    return cupy, n_devices, None if n_devices else "no GPU is visible; see CUDA_VISIBLE_DEVICES"
+        failure = f"no NVIDIA driver that suits this CuPy answers ({_first_line(error)})"
+        return _Loaded(os.getpid(), failure=failure)
+    failure_or_none = None if n_devices else "CuPy sees no GPU; look at CUDA_VISIBLE_DEVICES"
+    return _Loaded(os.getpid(), cupy, n_devices, failure_or_none)
 
 
 @cache
 def _try_device(device: int) -> tuple[str, str | None]:
     """CuPy loads each library at its first use, so use each one now."""
-    cupy, part = _load()[0], "the GPU"
+    from gpubeam.backends.cuda.guest import on_device
+
+    cupy, part = _load().cupy, "the GPU"
     try:
-        with cupy.cuda.Device(device):
+        with on_device(device):
             name = cupy.cuda.runtime.getDeviceProperties(device)["name"].decode()
             matrix = cupy.empty((1, 2, 2), "complex64")
             part = "NVRTC"
@@ -86,5 +143,5 @@ def _try_device(device: int) -> tuple[str, str | None]:
             cupy.matmul(matrix, matrix)
             cupy.cuda.get_current_stream().synchronize()
     except Exception as error:  # Each library fails with a class of its own.
-        return "", f"{part} does not work ({_first_line(error)}); {_install_advice()}"
+        return "", f"{part} does not work ({_first_line(error)})"
     return f"{name} (device {device})", None

@@ -1,112 +1,146 @@
-"""Applies a `Shaping` on the GPU. Every GEMM is a contiguous batch, so that CuPy copies nothing."""
+"""Applies a `Shaping` on the GPU."""
 
 import math
+from collections.abc import Generator
 from typing import Any
 
-import cupy
 import numpy as np
 
-from gpubeam.backends.cuda.launch import kernel
+from gpubeam.backends.cuda.launch import Gemm, Step, Steps, kernel
 from gpubeam.backends.cuda.memory import CUFFT_INVERSE, Buffer, Transform, Upload
+from gpubeam.dtypes import AnyArray, Shape
 from gpubeam.weights.shaping import Factors, Shaping, Taps
 
+# Steps that return the array in which they leave their result.
+StepsToArray = Generator[Step, None, Any]
 _FEWER_WEIGHTS = "use fewer directions or channels in one engine, or taps"
 
 
 class Regridder:
-    def __init__(self, n_fft: int, max_sums: int) -> None:
-        """`max_sums` is the most (channel × row × product) in one batch."""
-        self._n_fft, self._max_sums = n_fft, max_sums
+    def __init__(self, lengths: Shape) -> None:
+        self._n_fft = math.prod(lengths)
         self._shaping: Shaping | None = None
         self._tables: dict[str, Any] = {}
         self._uploads: dict[str, Upload] = {}
-        self._scratch = [Buffer("partly regridded beams") for _ in range(2)]
-        self._lags: Transform | None = None
+        self._first, self._second = (Buffer("partly regridded beams") for _ in range(2))
+        self._lags = Transform(lengths)
+        self.n_beams = 0
+        self.sum_bytes = 0  # of work buffers, for one product of one row of one channel
+        self.places: object = None  # changes if steps that were made before no longer hold
 
     @property
     def pick(self) -> Any:
+        """Int32 place of each beam in what the steps leave, or None if they are in order."""
         return self._tables.get("pick")
 
-    def width(self, shaping: Shaping) -> int:
-        """The most values that one sum has at any step."""
-        regridding = shaping.regridding
-        if not isinstance(regridding, Factors):
-            return max(self._n_fft, math.prod(shaping.beam_shape))
-        _, n_long, long_length = regridding.long.shape
-        n_short = self._n_fft // long_length
-        if regridding.is_product and regridding.short is not None:
-            n_short = max(n_short, regridding.short.shape[1])
-        return max(self._n_fft, n_long * n_short)
+    @property
+    def has_steps(self) -> bool:
+        return "window" in self._tables or "weights" in self._tables
 
-    def update(self, shaping: Shaping, n_sums: int) -> None:
-        """Queues a copy of the weights if they are new, and makes room for `n_sums` at a time."""
+    def update(self, shaping: Shaping) -> None:
+        """Queues a copy of the weights, if they are new."""
         if shaping is self._shaping:
             return
-        self._shaping, regridding = None, shaping.regridding
-        tables: dict[str, Any] = {"window": shaping.window, "pick": shaping.pick}
-        if isinstance(regridding, Taps):
-            tables["places"] = regridding.beams.swapaxes(1, 2)
-            tables["weights"] = regridding.weights.swapaxes(1, 2)
-        elif isinstance(regridding, Factors):
-            tables["weights"] = regridding.long.swapaxes(1, 2)
-            if regridding.short is not None:
-                tables["short"] = regridding.short.swapaxes(1, 2)
-                if shaping.pick is not None:
-                    # The two GEMMs leave (long, short) here, and (short, long) on the host.
-                    short, long = np.divmod(shaping.pick, regridding.long.shape[1])
-                    tables["pick"] = long * regridding.short.shape[1] + short
-        self._tables = {name: self._send(name, t) for name, t in tables.items() if t is not None}
-        if regridding is not None:
-            for buffer in self._scratch:
-                buffer.take((n_sums * self.width(shaping),), np.float32)
-        if shaping.window is not None and self._lags is None:
-            self._lags = Transform(
-                (min(self._max_sums, 64), *shaping.window.shape), shaping.window.ndim
-            )
+        self._shaping = None
+        self._tables = {name: self._send(name, table) for name, table in _arrange(shaping).items()}
+        self.n_beams = math.prod(shaping.beam_shape)
+        self.sum_bytes = self._count_bytes(shaping)
+        self.places = [(name, table.shape, table.data.ptr) for name, table in self._tables.items()]
         self._shaping = shaping
 
-    def _send(self, name: str, table: Any) -> Any:
+    def _send(self, name: str, table: AnyArray) -> Any:
         if name not in self._uploads:
             self._uploads[name] = Upload("regridding weights", _FEWER_WEIGHTS)
         return self._uploads[name].send(table)
 
-    def __call__(self, sums: Any, channels: slice) -> Any:
-        """From (channel, row, FFT beam), which it may overwrite, to what `pick` indexes."""
-        tables, (n_channels, n_rows, n_fft) = self._tables, sums.shape
-        if "window" in tables and self._lags is not None:
-            self._apply_window(sums.reshape((sums.size,)), self._lags)
-        if "weights" not in tables:
+    def _count_bytes(self, shaping: Shaping) -> int:
+        regridding = shaping.regridding
+        n_values = self.n_beams if regridding is not None else 0
+        if isinstance(regridding, Factors) and regridding.short is not None:
+            _, n_short, short_length = regridding.short.shape
+            longer = max(n_short, short_length) if regridding.is_product else short_length
+            n_values = 2 * longer * regridding.long.shape[1]
+        n_lags = self._n_fft if shaping.window is not None else 0
+        return 4 * n_values + Transform.BYTES_PER_VALUE * n_lags
+
+    def __call__(self, sums: Any, channels: slice) -> StepsToArray:
+        """From float32 (channel, sum, FFT beam), which is overwritten, to what `pick` indexes."""
+        if "window" in self._tables:
+            yield from self._apply_window(sums)
+        if "weights" not in self._tables:
             return sums
-        weights, (first, second) = tables["weights"][channels], self._scratch
-        _, length, n_long = weights.shape
-        if "places" in tables:
-            out = first.take((n_channels, n_rows, n_long), np.float32)
-            places = tables["places"][channels]
-            kernel("gather_taps")(
-                out.size, sums, places, weights, n_rows, n_fft, length, n_long, out
+        apply = self._apply_taps if "places" in self._tables else self._apply_factors
+        return (yield from apply(sums, channels))
+
+    def _apply_window(self, sums: Any) -> Steps:
+        lags = self._lags.take(sums.size // self._n_fft)
+        yield kernel("to_complex")(total=lags.size, source=sums, count=sums.size, out=lags)
+        yield self._lags.step()
+        yield kernel("weigh_lags")(
+            total=sums.size, window=self._tables["window"], n_fft=self._n_fft, lags=lags
+        )
+        yield self._lags.step(CUFFT_INVERSE)
+        yield kernel("to_real")(total=sums.size, source=lags, out=sums)
+
+    def _apply_taps(self, sums: Any, channels: slice) -> StepsToArray:
+        weights = self._tables["weights"][channels]
+        out = self._first.take((*sums.shape[:2], self.n_beams), np.float32)
+        yield kernel("gather_taps")(
+            total=out.size,
+            sums=sums,
+            places=self._tables["places"][channels],
+            weights=weights,
+            n_rows=sums.shape[1],
+            n_fft=self._n_fft,
+            n_taps=weights.shape[1],
+            n_beams=self.n_beams,
+            out=out,
+        )
+        return out
+
+    def _apply_factors(self, sums: Any, channels: slice) -> StepsToArray:
+        long, (n_channels, n_sums, _) = self._tables["weights"][channels], sums.shape
+        _, long_length, n_long = long.shape
+        short_length = self._n_fft // long_length
+        partial = self._first.take((n_channels, n_sums * short_length, n_long), np.float32)
+        yield Gemm(sums.reshape((n_channels, n_sums * short_length, long_length)), long, partial)
+        if "short" not in self._tables:
+            return partial
+        short = self._tables["short"][channels]
+        if self.pick is None:
+            out = self._second.take((n_channels, n_sums, n_long), np.float32)
+            yield kernel("contract")(
+                total=out.size,
+                partial=partial,
+                weights=short,
+                n_rows=n_sums,
+                length=short_length,
+                n_beams=n_long,
+                out=out,
             )
             return out
-        n_short = n_fft // length
-        partial = first.take((n_channels, n_rows * n_short, n_long), np.float32)
-        cupy.matmul(sums.reshape((n_channels, n_rows * n_short, length)), weights, out=partial)
-        if "short" not in tables:
-            return partial
-        short = tables["short"][channels]
-        if "pick" not in tables:
-            out = second.take((n_channels, n_rows, n_long), np.float32)
-            kernel("contract")(out.size, partial, short, n_rows, n_short, n_long, out)
-            return out
-        turned = second.take((n_channels, n_rows * n_long, n_short), np.float32)
-        kernel("transpose_powers")(turned.size, partial, n_short, n_long, turned)
-        out = first.take((n_channels, n_rows * n_long, short.shape[2]), np.float32)
-        cupy.matmul(turned, short, out=out)
-        return out.reshape((n_channels, n_rows, n_long * short.shape[2]))
+        turned = self._second.take((n_channels, n_sums * n_long, short_length), np.float32)
+        yield kernel("transpose_powers")(
+            total=turned.size, source=partial, n_rows=short_length, n_columns=n_long, out=turned
+        )
+        out = self._first.take((n_channels, n_sums * n_long, short.shape[2]), np.float32)
+        yield Gemm(turned, short, out)
+        return out.reshape((n_channels, n_sums, n_long * short.shape[2]))
 
-    def _apply_window(self, sums: Any, lags: Transform) -> None:
-        for start in range(0, sums.size, lags.values.size):
-            some = sums[start : start + lags.values.size]
-            kernel("to_complex")(lags.values.size, some, some.size, lags.values)
-            lags.run()
-            kernel("weigh_lags")(some.size, self._tables["window"], self._n_fft, lags.values)
-            lags.run(CUFFT_INVERSE)
-            kernel("to_real")(some.size, lags.values, some)
+
+def _arrange(shaping: Shaping) -> dict[str, AnyArray]:
+    """The tables as the GPU wants them: (channel, weight, beam), so that threads read in step."""
+    regridding = shaping.regridding
+    tables: dict[str, Any] = {"window": shaping.window, "pick": shaping.pick}
+    if isinstance(regridding, Taps):
+        tables["places"] = regridding.beams.swapaxes(1, 2)
+        tables["weights"] = regridding.weights.swapaxes(1, 2)
+    elif isinstance(regridding, Factors):
+        tables["weights"] = regridding.long.swapaxes(1, 2)
+        if regridding.short is not None:
+            tables["short"] = regridding.short.swapaxes(1, 2)
+            if shaping.pick is not None:
+                # The two GEMMs leave (long, short) here, and (short, long) on the host.
+                short, long = np.divmod(shaping.pick, regridding.long.shape[1])
+                tables["pick"] = long * regridding.short.shape[1] + short
+    return {name: table for name, table in tables.items() if table is not None}

@@ -1,80 +1,146 @@
-"""Describes voltages in device memory to the kernels."""
+"""What the kernels are told about a block: its voltages, its rows, and where its arrays lie.
 
+A block's launches are worked out once and replayed for every block of that shape. So they hold no
+address of a block, only offsets, which are added to each block's `Addresses`.
+"""
+
+import struct
 from typing import Any, NamedTuple
 
-import numpy as np
-
-from gpubeam.dtypes import AnyArray
-from gpubeam.formats import COMPLEX64, PAIR_FORMATS, Layout
+from gpubeam.dtypes import Shape
+from gpubeam.formats import COMPLEX64, ENCODINGS, PAIR_FORMATS, Layout
 
 MAX_BLOCK = 2**30
 
 
+class Addresses(NamedTuple):
+    """Where the arrays that change from block to block begin; 0 for one that is absent."""
+
+    voltages: int
+    mask: int
+    out: int
+    counts: int = 0
+
+
+class Offset(NamedTuple):
+    """A kernel's pointer into one of the block's arrays."""
+
+    array: str  # a field of Addresses
+    n_bytes: int
+
+
 class Samples(NamedTuple):
-    """The same fields as Samples in kernels/cuda/samples.cuh. Strides are in bytes."""
+    """The fields of Samples in kernels/cuda/samples.cuh, and one more. Strides are in bytes."""
 
-    data: int
-    keep: int
-    time_stride: int
-    channel_stride: int
-    fine_stride: int
-    pol_stride: int
-    antenna_stride: int
-    part_stride: int
-    keep_time_stride: int
-    keep_channel_stride: int
-    n_times: int
-    n_channels: int
-    n_fine: int
-    n_pol: int
-    n_antennas: int
-    encoding: int
-    conjugate: int
-    unused: int = 0
+    data: int = 0
+    keep: int = 0
+    time_stride: int = 0
+    channel_stride: int = 0
+    fine_stride: int = 0
+    pol_stride: int = 0
+    antenna_stride: int = 0
+    part_stride: int = 0
+    keep_time_stride: int = 0
+    keep_channel_stride: int = 0
+    n_times: int = 0
+    n_channels: int = 1
+    n_fine: int = 1
+    n_pol: int = 1
+    n_antennas: int = 1
+    encoding: int = COMPLEX64
+    conjugate: bool = False
+    whole: bool = True
+    in_block: bool = False  # `data` and `keep` are offsets into the block's voltages and mask
 
-    def as_struct(self) -> AnyArray:
-        """CuPy passes a NumPy array of one item by value."""
-        return np.array([tuple(self)], _STRUCT)
+    def pack(self, voltages: int = 0, mask: int = 0) -> bytes:
+        return struct.pack("10q8i", voltages + self.data, mask + self.keep, *self[2:-1])
 
     def times(self, start: int, count: int) -> "Samples":
-        keep = self.keep and self.keep + start * self.keep_time_stride
-        return self._replace(data=self.data + start * self.time_stride, keep=keep, n_times=count)
+        return self._replace(
+            data=self.data + start * self.time_stride,
+            keep=self.keep + start * self.keep_time_stride,
+            n_times=count,
+        )
 
     def channels(self, span: slice) -> "Samples":
         return self._replace(
             data=self.data + span.start * self.channel_stride,
-            keep=self.keep and self.keep + span.start * self.keep_channel_stride,
+            keep=self.keep + span.start * self.keep_channel_stride,
             n_channels=span.stop - span.start,
         )
 
 
-_STRUCT = np.dtype([(name, "i8" if i < 10 else "i4") for i, name in enumerate(Samples._fields)])
+class Rows(NamedTuple):
+    """The fields of Rows in kernels/cuda/samples.cuh: how a batch of spectra is cut into sums."""
+
+    n_spectra: int
+    n_rows: int
+    n_complete: int
+    first_length: int
+    length: int
+    resumes: bool
+    n_pieces: int
+
+    def pack(self) -> bytes:
+        return struct.pack("8i", *self, 0)
+
+
+def describe_layout(layout: Layout, strides: Shape, keep_strides: Shape) -> Samples:
+    """No samples yet, with strides for (time, channel, pol, antenna) and (time, channel)."""
+    return Samples(
+        time_stride=strides[0],
+        channel_stride=strides[1],
+        pol_stride=strides[2],
+        antenna_stride=strides[3],
+        keep_time_stride=keep_strides[0],
+        keep_channel_stride=keep_strides[1],
+        n_channels=layout.n_channels,
+        n_pol=layout.n_pol,
+        n_antennas=layout.n_antennas,
+        encoding=layout.encoding,
+        conjugate=layout.conjugate,
+    )
 
 
 def describe_block(layout: Layout, voltages: Any, mask: Any) -> Samples:
-    """Device voltages and their device mask or None. The caller keeps both alive."""
+    """Device voltages and their device mask or None, relative to their own addresses."""
     n_times, encoding = layout.check(voltages.shape, voltages.dtype)
     if n_times > MAX_BLOCK:
         raise ValueError(f"a block on the GPU holds at most {MAX_BLOCK:,} samples, got {n_times:,}")
     part_bytes = voltages.dtype.itemsize // (2 if voltages.dtype.kind == "c" else 1)
     if any(offset % part_bytes for offset in (voltages.data.ptr, *voltages.strides)):
         raise ValueError(f"voltages on the GPU must be aligned to {part_bytes} bytes")
-    time, channel, pol, antenna = layout.standard_strides(voltages.strides)
+    strides = layout.standard_strides(voltages.strides)
     part = voltages.strides[-1] if layout.sample_format in PAIR_FORMATS else part_bytes
-    keep, keep_time, keep_channel = (0, 0, 0) if mask is None else (mask.data.ptr, *mask.strides)
-    return Samples(
-        *(voltages.data.ptr, keep, time, channel, 0, pol, antenna, part, keep_time, keep_channel),
-        *(n_times, layout.n_channels, 1, layout.n_pol, layout.n_antennas),
-        *(encoding, layout.conjugate),
+    is_aligned = not any(
+        offset % layout.item_dtype.itemsize for offset in (voltages.data.ptr, *strides)
+    )
+    return describe_layout(layout, strides, (0, 0) if mask is None else mask.strides)._replace(
+        part_stride=part,
+        n_times=n_times,
+        encoding=encoding,
+        whole=is_aligned and part == part_bytes and ENCODINGS[encoding] != "complex128",
+        in_block=True,
     )
 
 
 def describe_spectra(spectra: Any, keep: Any, descending: bool) -> Samples:
-    """Complex64 (channel, spectrum, fine, pol, antenna), with a mask (spectrum, channel)."""
+    """Complex64 (channel, spectrum, rising fine, pol, antenna), with a mask (spectrum, channel)."""
     n_channels, n_spectra, n_fine, n_pol, n_antennas = spectra.shape
-    channel, time, fine, pol, antenna = spectra.strides
-    start = spectra.data.ptr + (n_fine - 1) * fine * descending
+    channel_stride, time_stride, fine_stride, pol_stride, antenna_stride = spectra.strides
     return Samples(
-        *(start, keep.data.ptr, time, channel, -fine if descending else fine, pol, antenna, 4),
-        *(*keep.strides, n_spectra, n_channels, n_fine, n_pol, n_antennas, COMPLEX64, False),
+        data=spectra.data.ptr + (n_fine - 1) * fine_stride * descending,
+        keep=keep.data.ptr,
+        time_stride=time_stride,
+        channel_stride=channel_stride,
+        fine_stride=-fine_stride if descending else fine_stride,
+        pol_stride=pol_stride,
+        antenna_stride=antenna_stride,
+        keep_time_stride=keep.strides[0],
+        keep_channel_stride=keep.strides[1],
+        n_times=n_spectra,
+        n_channels=n_channels,
+        n_fine=n_fine,
+        n_pol=n_pol,
+        n_antennas=n_antennas,
     )

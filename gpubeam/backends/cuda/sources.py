@@ -4,12 +4,11 @@ import re
 from dataclasses import dataclass
 from functools import cache
 from pathlib import Path
+from typing import Any
 
 # CuPy adds the last two by itself; `compile_for` must match it.
 OPTIONS = ("--std=c++17",)
 _CUPY_OPTIONS = ("-ftz=true", "--device-as-default-execution-space")
-
-Defines = tuple[tuple[str, int], ...]
 
 
 def _kernels_folder() -> Path:
@@ -24,9 +23,13 @@ def _inline(path: Path) -> str:
 
 
 @cache
-def source(name: str, defines: Defines = ()) -> str:
-    """One self-contained ASCII text, so that CuPy's cache notices any change to a header."""
-    header = "".join(f"#define {key} {value}\n" for key, value in defines)
+def source(name: str, sizes: Any = None) -> str:
+    """One self-contained ASCII text, so that CuPy's cache notices any change to a header.
+
+    Each field of `sizes`, a named tuple, becomes a macro, with its name in capitals.
+    """
+    macros = {} if sizes is None else sizes._asdict()
+    header = "".join(f"#define {key.upper()} {value:d}\n" for key, value in macros.items())
     text = header + _inline(_kernels_folder() / "cuda" / f"{name}.cu")
     return re.sub(r"//.*", "", text)
 

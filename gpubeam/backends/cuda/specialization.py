@@ -1,64 +1,142 @@
-"""Which plans the fused kernel serves, and with which compile-time sizes."""
+"""Which plans the fused kernels serve, and with which compile-time sizes."""
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 import scipy.fft
 
-from gpubeam.backends.cuda.sources import Defines
-from gpubeam.backends.plan import MEAN, SEPARATE, Plan
-from gpubeam.formats import COMPLEX64, find_encoding, storage_dtype
+from gpubeam.backends.plan import SEPARATE, STOKES_LINEAR, Plan
+from gpubeam.formats import COMPLEX64, NIBBLE_FORMATS
 
 MAX_RADIX = 32  # a longer DFT would not stay in registers
 MAX_SUMS = 64  # accumulators in one thread's registers
-MAX_THREADS = 256
+PREFERRED_THREADS = 192
 MAX_BATCH = 16
 MIN_CELLS = 64  # fewer leave most of a block idle
 # Every GPU has 48 KB of static shared memory. Up to 40 KB lets two blocks share an sm_86 SM.
-TILE_BYTES, PREFERRED_TILE_BYTES = 47 * 1024, 40 * 1024
+SHARED_BYTES, PREFERRED_SHARED_BYTES = 47 * 1024, 40 * 1024
 
 
-def specialize(plan: Plan) -> Defines | None:
-    """The macros of kernels/cuda/fused.cu for a plan, or None if it needs the general path."""
-    grid, layout = plan.grid, plan.layout
+class FusedSizes(NamedTuple):
+    """The macros of kernels/cuda/fused.cu."""
+
+    rows: int  # cells along the short axis
+    outer: int  # the long axis has outer × inner cells
+    inner: int
+    batch: int  # snapshots of one polarization that are in shared memory together
+    groups: int  # threads that share a column
+    threads: int
+    encoding: int
+    always_whole: bool  # a sample never needs more than one load
+    pols: int  # polarizations that one block reads
+    powers: int  # that are summed for each beam: 1, or 4 for Stokes parameters
+    blocks: int  # that must fit on an SM, which bounds the registers
+    fetch_ahead: bool  # registers hold the next batch while this one is transformed
+    hold_gains: bool  # registers hold the gains from batch to batch
+
+
+# (blocks, fetch_ahead, hold_gains), from the fastest to the one that spills last.
+_REGISTER_CHOICES = [
+    (blocks, *holding)
+    for blocks in (2, 1)
+    for holding in ((True, True), (True, False), (False, False))
+]
+
+
+class UpchannelizerSizes(NamedTuple):
+    """The macros of kernels/cuda/upchannelize.cu."""
+
+    outer: int  # there are outer × inner fine channels
+    inner: int
+    taps: int
+    series: int  # that one block transforms; a series is one input in one spectrum
+    threads: int
+    encoding: int
+
+
+def split_length(length: int) -> tuple[int, int] | None:
+    """The radices of at most two passes, the smaller first, or None if there are none."""
+    if scipy.fft.next_fast_len(length, real=True) != length:
+        return None
+    if length <= MAX_RADIX:
+        return 1, length
+    smaller = max(n for n in range(1, math.isqrt(length) + 1) if length % n == 0)
+    return (smaller, length // smaller) if length // smaller <= MAX_RADIX else None
+
+
+def specialize(plan: Plan) -> FusedSizes | None:
+    """The sizes of the fused kernel for a plan, or None if it needs the general path."""
+    lattice = _split_lattice(plan)
+    if lattice is None:
+        return None
+    rows, outer, inner = lattice
+    pols = 1 if plan.products == SEPARATE else plan.layout.n_pol
+    powers, snapshots_in_turn = (4, 2) if plan.products >= STOKES_LINEAR else (1, 1)
+    n_tasks, snapshot_bytes = powers * 2 * outer * inner, 8 * rows * 2 * outer * (inner | 1)
+    batch = pols
+    while batch < MAX_BATCH and 2 * batch * snapshot_bytes <= PREFERRED_SHARED_BYTES:
+        batch *= 2
+    # Shared memory holds an SM to two blocks, so fewer threads leave each of them more registers.
+    groups = 1
+    while groups * snapshots_in_turn < batch and 2 * groups * n_tasks <= PREFERRED_THREADS:
+        groups *= 2
+    sums_in_task = 2 * rows if rows > 1 else 1
+    threads = 32 * -(-groups * n_tasks // 32)
+    if threads > PREFERRED_THREADS:
+        threads = 128 if -(-n_tasks // 128) * sums_in_task <= MAX_SUMS // 2 else 256
+    n_sums = -(-n_tasks // threads) * sums_in_task
+    if batch * snapshot_bytes > SHARED_BYTES or n_sums > MAX_SUMS:
+        return None
+
+    encoding = COMPLEX64 if plan.n_fine > 1 else plan.layout.encoding
+    always_whole = plan.n_fine > 1 or plan.layout.sample_format in NIBBLE_FORMATS
+    shape = rows, outer, inner, batch, groups, threads, encoding, always_whole, pols, powers
+    for choice in _REGISTER_CHOICES:
+        sizes = FusedSizes(*shape, *choice)
+        if _estimate_registers(sizes, n_sums) <= min(248, 2**16 // (sizes.blocks * threads)):
+            break
+    return sizes
+
+
+def _estimate_registers(sizes: FusedSizes, n_sums: int) -> int:
+    """About the fewest with which one thread does not spill. It is fitted to NVRTC's reports."""
+    n_cells = -(-sizes.rows * sizes.outer * sizes.inner // sizes.threads)
+    samples = n_cells * sizes.batch * (2 if sizes.encoding == COMPLEX64 else 1)
+    gains = n_cells * 2 * sizes.pols
+    turns = 2 if sizes.threads % (sizes.outer * sizes.inner) == 0 else 3 * n_cells
+    always = n_sums + 2 * n_cells + turns + 2 * sizes.inner * (sizes.outer > 1)
+    always += 12 * (not sizes.always_whole) + 8 * (sizes.encoding == COMPLEX64)
+    transform = max(4 * sizes.rows - 8, 2 * sizes.inner + 32)
+    held = samples * sizes.fetch_ahead + gains * sizes.hold_gains
+    return always + max(transform + held, samples + gains + 24)
+
+
+def _split_lattice(plan: Plan) -> tuple[int, int, int] | None:
+    """The cells of the short axis and the radices of the long one, if the kernel suits them."""
+    grid = plan.grid
     spans = [length // 2 for length in grid.lengths]
-    fits = all(
-        length == 2 * span >= 2 * extent and scipy.fft.next_fast_len(span, real=True) == span
+    is_padded_twice = all(
+        length == 2 * span >= 2 * extent
         for length, span, extent in zip(grid.lengths, spans, grid.extents, strict=True)
     )
-    if not fits or len(spans) > 2 or plan.products not in (MEAN, SEPARATE):
+    has_shared_cells = len(np.unique(grid.cells)) < plan.layout.n_antennas
+    if not is_padded_twice or has_shared_cells or len(spans) > 2 or math.prod(spans) < MIN_CELLS:
         return None
-    if len(np.unique(grid.cells)) < layout.n_antennas or math.prod(spans) < MIN_CELLS:
+    rows, radices = (spans[0] if len(spans) == 2 else 1), split_length(spans[-1])
+    if radices is None or split_length(rows) != (1, rows) or (len(spans) == 2 and rows == 1):
         return None
-    rows, span = (spans[0] if len(spans) == 2 else 1), spans[-1]
-    if len(spans) == 2 and rows == 1:
-        return None
-    divisors = [n for n in range(1, MAX_RADIX + 1) if span % n == 0 and span // n <= MAX_RADIX]
-    if rows > MAX_RADIX or not divisors:
-        return None
-    outer = 1 if span <= MAX_RADIX else max(n for n in divisors if n * n <= span)
-    inner, columns = span // outer, 2 * span
+    return rows, *radices
 
-    pols = layout.n_pol if plan.products == MEAN else 1
-    snapshot_bytes = 8 * rows * 2 * outer * (inner | 1)
-    batch = pols
-    while batch < MAX_BATCH and 2 * batch * snapshot_bytes <= PREFERRED_TILE_BYTES:
-        batch *= 2
-    groups = 1
-    while groups < batch and 2 * groups * columns <= MAX_THREADS:
-        groups *= 2
-    threads = min(MAX_THREADS, 32 * -(-groups * columns // 32))
-    if batch * snapshot_bytes > TILE_BYTES or -(-columns // threads) * 2 * rows > MAX_SUMS:
+
+def specialize_upchannelizer(plan: Plan) -> UpchannelizerSizes | None:
+    """The sizes of the fused upchannelizer, or None if the plan has none or needs cuFFT."""
+    radices = split_length(plan.n_fine)
+    if plan.n_fine == 1 or radices is None:
         return None
-    encoding = find_encoding(layout.sample_format, storage_dtype(layout.sample_format))
-    sizes = {
-        "ROWS": rows,
-        "OUTER": outer,
-        "INNER": inner,
-        "BATCH": batch,
-        "GROUPS": groups,
-        "THREADS": threads,
-        "ENCODING": COMPLEX64 if plan.n_fine > 1 else encoding,
-        "POLS": pols,
-    }
-    return tuple(sizes.items())
+    inner, outer = radices
+    # In one pass a thread transforms a series alone. In two, `inner` threads share it.
+    series = 128 if inner == 1 else min(32, 2 ** int(math.log2(2**12 // plan.n_fine)))
+    return UpchannelizerSizes(
+        outer, inner, plan.pfb_taps, series, series * inner, plan.layout.encoding
+    )

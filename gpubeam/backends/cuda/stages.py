@@ -1,6 +1,6 @@
 """The two ways from samples to summed powers. Both write the same pieces.
 
-Pieces are float32 (channel × sums_per_channel, piece, product, beam).
+Pieces are float32 (channel × sums_per_channel, row, piece, product, beam).
 """
 
 import math
@@ -9,16 +9,21 @@ from typing import Any
 import cupy
 import numpy as np
 
-from gpubeam.backends.cuda.launch import kernel
+from gpubeam.backends.cuda.launch import Step, Steps, kernel
 from gpubeam.backends.cuda.memory import Transform, constant
-from gpubeam.backends.cuda.samples import Samples
-from gpubeam.backends.cuda.sources import Defines
+from gpubeam.backends.cuda.samples import Rows, Samples
+from gpubeam.backends.cuda.specialization import FusedSizes
 from gpubeam.backends.plan import Plan
-from gpubeam.dtypes import IntArray
+from gpubeam.dtypes import ComplexArray, IntArray
 
 
 def gain_stride(gains: Any) -> int:
     return 0 if len(gains) == 1 else math.prod(gains.shape[1:])
+
+
+def unit_roots(length: int) -> Any:
+    """Complex64 exp(-2πi j / length) on the device."""
+    return constant(np.exp(-2j * np.pi * np.arange(length) / length).astype(np.complex64), "tables")
 
 
 class Placement:
@@ -27,11 +32,25 @@ class Placement:
     def __init__(self, cells: IntArray, n_rows: int, extent: int, length: int) -> None:
         order = np.argsort(cells, kind="stable")
         starts = np.searchsorted(cells[order], np.arange(n_rows * extent + 1))
-        self._tables = [constant(table.astype(np.int32), "tables") for table in (starts, order)]
-        self._shape, self._coadd = (n_rows, extent, length), kernel("coadd")
+        self._antennas = constant(order.astype(np.int32), "tables")  # sorted by cell
+        self._starts = constant(starts.astype(np.int32), "tables")  # of each cell among those
+        self._n_rows, self._extent, self._length = n_rows, extent, length
+        self._coadd = kernel("coadd")
 
-    def __call__(self, samples: Samples, gains: Any, out: Any) -> None:
-        self._coadd(out.size, samples, gains, gain_stride(gains), *self._tables, *self._shape, out)
+    def __call__(self, samples: Samples, gains: Any, out: Any) -> Step:
+        """`gains` is (channel or 1, pol, antenna), and `out` complex64 (snapshot, row, length)."""
+        return self._coadd(
+            total=out.size,
+            samples=samples,
+            gains=gains,
+            gain_stride=gain_stride(gains),
+            starts=self._starts,
+            antennas=self._antennas,
+            n_rows=self._n_rows,
+            extent=self._extent,
+            length=self._length,
+            out=out,
+        )
 
 
 class GeneralStage:
@@ -40,62 +59,101 @@ class GeneralStage:
     path = "general"
     min_snapshots = 4  # in a piece, for it to be worth a thread
 
-    def __init__(self, plan: Plan, n_snapshots: int) -> None:
+    def __init__(self, plan: Plan) -> None:
         self._plan, grid = plan, plan.grid
         n_rows = math.prod(grid.extents[:-1])
         self._place = Placement(grid.cells, n_rows, grid.extents[-1], grid.lengths[-1])
-        # Each transform's axis is its last, and the axes that are done come before it, reversed.
-        self._transforms = [
-            Transform((n_snapshots * math.prod(grid.extents[:k] + grid.lengths[k + 1 :]), length))
-            for k, length in reversed(list(enumerate(grid.lengths)))
+        # Transform k has the axes (snapshot, the cells of the earlier axes, the beams of the later
+        # axes in reverse, axis k). The last axis is done first.
+        self._transforms = [Transform((length,)) for length in grid.lengths]
+        self._n_lines = [
+            math.prod(grid.extents[:k] + grid.lengths[k + 1 :]) for k in range(len(grid.lengths))
         ]
         beams = np.arange(grid.size, dtype=np.int32).reshape(grid.lengths)
         self._beam_of_slot = constant(beams.T, "tables")
         self._transpose, self._square = kernel("transpose_voltages"), kernel("square")
+        self.snapshot_bytes = Transform.BYTES_PER_VALUE * int(np.dot(self._n_lines, grid.lengths))
         # Sums that keep the GPU busy.
         self.enough_sums = -(-2048 * _count_multiprocessors() // grid.size)
 
-    def __call__(self, samples: Samples, gains: Any, n_pieces: int, pieces: Any) -> None:
+    def arrange_gains(self, gains: ComplexArray) -> ComplexArray:
+        return gains
+
+    def __call__(self, samples: Samples, rows: Rows, gains: Any, pieces: Any) -> Steps:
         plan, grid = self._plan, self._plan.grid
-        last = self._transforms[0]
-        self._place(samples, gains, last.values)
-        last.run()
-        for k, transform in zip(
-            range(len(grid.lengths) - 2, -1, -1), self._transforms[1:], strict=True
-        ):
-            sizes = grid.extents[k], math.prod(grid.lengths[k + 1 :]), grid.lengths[k]
-            self._transpose(transform.values.size, last.values, *sizes, transform.values)
-            transform.run()
-            last = transform
-        self._square(
-            samples.n_channels * plan.sums_per_channel * n_pieces * grid.size,
-            *(last.values, self._beam_of_slot, grid.size),
-            *(samples.n_times, samples.n_fine, samples.n_pol),
-            *(plan.fine_average, n_pieces, plan.products, pieces),
+        n_snapshots = samples.n_channels * samples.n_times * samples.n_fine * samples.n_pol
+        done = None
+        for k, transform in reversed(list(enumerate(self._transforms))):
+            values = transform.take(n_snapshots * self._n_lines[k])
+            if done is None:
+                yield self._place(samples, gains, values)
+            else:
+                yield self._transpose(
+                    total=values.size,
+                    source=done,
+                    n_rows=grid.extents[k],
+                    n_columns=math.prod(grid.lengths[k + 1 :]),
+                    padded=grid.lengths[k],
+                    out=values,
+                )
+            yield transform.step()
+            done = values
+        yield self._square(
+            total=pieces.size // plan.n_products,
+            beams=done,
+            beam_of_slot=self._beam_of_slot,
+            n_beams=grid.size,
+            rows=rows,
+            n_fine=samples.n_fine,
+            n_pol=samples.n_pol,
+            fine_average=plan.fine_average,
+            products=plan.products,
+            pieces=pieces,
         )
 
 
 class FusedStage:
-    path = "fused"
+    """All of that in one kernel, with nothing but the pieces in device memory."""
 
-    def __init__(self, plan: Plan, defines: Defines) -> None:
-        self._plan, grid, sizes = plan, plan.grid, dict(defines)
-        span = grid.lengths[-1] // 2
-        antenna_of_cell = np.full((sizes["ROWS"], span), -1, np.int32)
-        antenna_of_cell[np.divmod(grid.cells, grid.extents[-1])] = np.arange(len(grid.cells))
-        roots = np.exp(-1j * np.pi * np.arange(2 * span) / span).astype(np.complex64)
-        self._tables = constant(antenna_of_cell, "tables"), constant(roots, "tables")
-        self._kernel, self._threads = kernel("fused", "fused", defines), sizes["THREADS"]
-        self.min_snapshots = 2 * sizes["BATCH"] // sizes["POLS"]
+    path = "fused"
+    snapshot_bytes = 0
+
+    def __init__(self, plan: Plan, sizes: FusedSizes) -> None:
+        self._plan, self._sizes, grid = plan, sizes, plan.grid
+        span = sizes.outer * sizes.inner
+        row, column = np.divmod(grid.cells, grid.extents[-1])
+        self._cell_of_antenna = row * span + column
+        antenna_of_cell = np.zeros(sizes.rows * span, np.int32)
+        antenna_of_cell[self._cell_of_antenna] = np.arange(len(grid.cells))
+        self._antenna_of_cell = constant(antenna_of_cell, "tables")
+        self._roots = unit_roots(2 * span)
+        self._fused = kernel("fused", "fused", sizes)
+        self.min_snapshots = 2 * sizes.batch // sizes.pols
         self.enough_sums = 4 * _count_multiprocessors()
 
-    def __call__(self, samples: Samples, gains: Any, n_pieces: int, pieces: Any) -> None:
+    def arrange_gains(self, gains: ComplexArray) -> ComplexArray:
+        """(channel or 1, block's pols, cell, pol in the block), so that one load serves a cell."""
+        n_channels, n_pol, _ = gains.shape
+        by_block = gains.reshape(n_channels, n_pol // self._sizes.pols, self._sizes.pols, -1)
+        shape = (*by_block.shape[:2], self._antenna_of_cell.size, self._sizes.pols)
+        arranged = np.zeros(shape, np.complex64)
+        arranged[:, :, self._cell_of_antenna] = by_block.swapaxes(2, 3)
+        return arranged
+
+    def __call__(self, samples: Samples, rows: Rows, gains: Any, pieces: Any) -> Steps:
         plan = self._plan
-        self._kernel.launch(
-            samples.n_channels * plan.sums_per_channel * n_pieces * plan.n_products,
-            self._threads,
-            *(samples, gains, gain_stride(gains), *self._tables),
-            *(plan.fine_average, n_pieces, pieces),
+        yield self._fused.on_grid(
+            pieces.size // (self._sizes.powers * plan.grid.size),
+            self._sizes.threads,
+            samples=samples,
+            rows=rows,
+            gains=gains,
+            gain_stride=gain_stride(gains),
+            antenna_of_cell=self._antenna_of_cell,
+            roots=self._roots,
+            fine_average=plan.fine_average,
+            products=plan.products,
+            pieces=pieces,
         )
 
 

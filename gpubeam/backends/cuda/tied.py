@@ -1,15 +1,14 @@
 """Tied-array voltage beams on the GPU: decode and weight, one batched GEMM, and reorder."""
 
-import math
+from functools import partial
 from typing import Any
 
-import cupy
 import numpy as np
 
 from gpubeam.backends.cuda.feeder import Feeder, Job
-from gpubeam.backends.cuda.launch import kernel
+from gpubeam.backends.cuda.launch import Gemm, Replay, Steps, kernel
 from gpubeam.backends.cuda.memory import Buffer, Upload
-from gpubeam.backends.cuda.samples import Samples
+from gpubeam.backends.cuda.samples import Addresses, Offset, Samples
 from gpubeam.backends.cuda.stages import Placement
 from gpubeam.backends.plan import Resources
 from gpubeam.dtypes import ComplexArray
@@ -20,19 +19,20 @@ class CudaTied:
     name = "cuda"
 
     def __init__(self, layout: Layout, resources: Resources) -> None:
-        self._layout, self._budget = layout, resources.tile_bytes
-        self._feeder = Feeder(layout, resources)
+        self._layout, self._feeder = layout, Feeder(layout, resources)
         self._feeder.outlast(self)
         with self._feeder.ordered():
-            n = layout.n_antennas
-            self._place, self._scatter = (
-                Placement(np.arange(n), 1, n, n),
-                kernel("scatter_voltages"),
-            )
+            n_antennas = layout.n_antennas
+            self._place = Placement(np.arange(n_antennas), 1, n_antennas, n_antennas)
+            self._scatter = kernel("scatter_voltages")
             self._uploads = Upload("gains"), Upload("steering weights", "use fewer directions")
-        self._weighted, self._beams = Buffer("decoded samples"), Buffer("voltage beams")
+        self._weighted = Buffer("decoded samples")  # complex64 (channel, time × pol, antenna)
+        self._beams = Buffer("voltage beams")  # complex64 (channel, time × pol, beam)
+        # The gains and the steering weights.
         self._host: list[Any] = [None, None]
         self._device: list[Any] = [None, None]
+        self._replay, self._longest = Replay(), 1
+        self._arranged_for: object = None
 
     def process(
         self,
@@ -44,42 +44,60 @@ class CudaTied:
         steering: ComplexArray,
     ) -> Any:
         """`steering` is complex64 (channel, antenna, beam)."""
-        layout, n_beams = self._layout, steering.shape[2]
-        capacity = max(1, self._budget // (8 * layout.n_pol * max(steering.shape[1:])))
-
-        def prepare(n_rows: int) -> None:
-            for i, table in enumerate((gains, steering)):
-                if table is not self._host[i]:
-                    self._device[i], self._host[i] = self._uploads[i].send(table), table
-            n_snapshots = min(capacity, n_rows * layout.n_channels) * layout.n_pol
-            self._weighted.take((n_snapshots, layout.n_antennas), np.complex64)
-            self._beams.take((n_snapshots, n_beams), np.complex64)
-
+        row_shape = (self._layout.n_channels, self._layout.n_pol, steering.shape[2])
         job = Job(
-            lambda n_times: (n_times, layout.n_channels, layout.n_pol, n_beams),
-            np.complex64,
-            1,
-            prepare,
-            lambda samples, result, _: self._consume(samples, result, capacity),
+            output_shape=lambda n_times: (n_times, *row_shape),
+            dtype=np.complex64,
+            samples_per_row=1,
+            prepare=partial(self._prepare, gains, steering),
+            consume=self._consume,
         )
         return self._feeder.process(voltages, mask, out, stream, job)
 
-    def _consume(self, samples: Samples, out: Any, capacity: int) -> None:
-        (gains, steering), n_channels = self._device, samples.n_channels
-        time_step = max(1, min(samples.n_times, capacity))
-        channel_step = capacity // time_step
-        for first in range(0, n_channels, channel_step):
-            channels = slice(first, min(first + channel_step, n_channels))
+    def _prepare(
+        self, gains: ComplexArray, steering: ComplexArray, n_rows: int, n_times: int
+    ) -> None:
+        for i, table in enumerate((gains, steering)):
+            if table is not self._host[i]:
+                self._host[i] = None
+                self._device[i], self._host[i] = self._uploads[i].send(table), table
+        longest = max(self._longest, n_times)
+        needs = longest, [(table.data.ptr, table.shape) for table in self._device]
+        if needs == self._arranged_for:
+            return
+        self._arranged_for = None
+        self._replay.clear()
+        (n_channels, n_antennas, n_beams), n_pol = steering.shape, self._layout.n_pol
+        fitting = self._feeder.tile_bytes // (8 * n_pol * (n_antennas + n_beams))
+        self._capacity = max(1, min(fitting, longest * n_channels))  # of channels × times
+        self._weighted.take((self._capacity, n_pol, n_antennas), np.complex64)
+        self._beams.take((self._capacity, n_pol, n_beams), np.complex64)
+        self._longest, self._arranged_for = longest, needs
+
+    def _consume(self, samples: Samples, block: Addresses, first_row: int) -> None:
+        self._replay.run(samples, partial(self._steps_of_block, samples), block)
+
+    def _steps_of_block(self, samples: Samples) -> Steps:
+        time_step = max(1, min(samples.n_times, self._capacity))
+        channel_step = self._capacity // time_step
+        for first in range(0, samples.n_channels, channel_step):
+            channels = slice(first, min(first + channel_step, samples.n_channels))
             for start in range(0, samples.n_times, time_step):
-                tile = samples.channels(channels).times(
-                    start, min(time_step, samples.n_times - start)
-                )
-                lead = (tile.n_channels, tile.n_times * tile.n_pol)
-                weighted = self._weighted.take((*lead, tile.n_antennas), np.complex64)
-                beams = self._beams.take((*lead, out.shape[3]), np.complex64)
-                self._place(tile, gains if len(gains) == 1 else gains[channels], weighted)
-                cupy.matmul(weighted, steering[channels], out=beams)
-                width = math.prod(out.shape[2:])
-                self._scatter(
-                    beams.size, beams, tile.n_times, width, first, n_channels, out[start:]
-                )
+                tile = samples.times(start, min(time_step, samples.n_times - start))
+                yield from self._steps_of_tile(tile.channels(channels), channels, start)
+
+    def _steps_of_tile(self, tile: Samples, channels: slice, first_time: int) -> Steps:
+        (gains, steering), n_channels = self._device, self._layout.n_channels
+        lead, width = (tile.n_channels, tile.n_times * tile.n_pol), tile.n_pol * steering.shape[2]
+        weighted = self._weighted.take((*lead, tile.n_antennas), np.complex64)
+        beams = self._beams.take((*lead, steering.shape[2]), np.complex64)
+        yield self._place(tile, gains if len(gains) == 1 else gains[channels], weighted)
+        yield Gemm(weighted, steering[channels], beams)
+        yield self._scatter(
+            total=beams.size,
+            source=beams,
+            n_times=tile.n_times,
+            width=width,
+            row_stride=n_channels,
+            out=Offset("out", 8 * (first_time * n_channels + channels.start) * width),
+        )

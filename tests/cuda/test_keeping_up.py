@@ -1,0 +1,39 @@
+"""What a telescope's block asks of the host and the device, by count and with default options."""
+
+import numpy as np
+import pytest
+import traffic
+
+import gpubeam as gb
+from gpubeam.engine.telescopes import SHARES
+
+pytestmark = pytest.mark.cuda
+
+
+@pytest.mark.parametrize("share", SHARES, ids=lambda share: share.name)
+def test_few_launches_and_bounded_memory(double, share):
+    found = traffic.count(double, share)
+    assert double.events["fused"] == 1 and double.events["fft"] == 0
+    assert 4 <= found["launches"] <= 9 and found["allocations"] == 0
+    assert found["memory"] < 2e9
+    # Fine channels are written and read once, as complex64.
+    assert (17 < found["bytes"] < 21) if "upchannelize" in share.options else found["bytes"] < 4
+
+
+def test_a_given_tile_bytes_still_bounds_the_work_buffers(double):
+    found = traffic.count(double, SHARES[1], tile_bytes=2**24)
+    open_sums, held = 8 * 48 * 16 * 48**2, 63 * 48 * 1024
+    assert found["memory"] < 2**24 + open_sums + held + 2**18
+
+
+def test_default_tiles_follow_the_device(double, monkeypatch):
+    monkeypatch.setitem(traffic.A40, "total memory", 2 * 10**9)
+    assert 2e8 < traffic.count(double, SHARES[1])["memory"] < 4e8
+
+
+def test_held_samples_stay_packed(each_backend):
+    engine = each_backend.build(
+        gb.AntennaArray.line(5, 1.0), [600e6, 601e6], upchannelize=16, sample_format="int4-real-low"
+    )
+    engine.process(each_backend.put(np.ones((31, 2, 1, 5), np.int8)))
+    assert engine._backend.save().held.nbytes == engine._memory()["held samples"] == 15 * 2 * 5
