@@ -2,6 +2,7 @@ cmake_minimum_required(VERSION 3.18...3.30)
 project(gpubeam LANGUAGES NONE)
 
 option(GPUBEAM_SANITIZE "Build for AddressSanitizer and UBSan" OFF)
+option(GPUBEAM_THIS_MACHINE "Build only the fastest instruction set that this machine runs" OFF)
 
 # The CUDA sources are compiled at run time, so they ship as they are.
 install(DIRECTORY kernels/common kernels/cuda DESTINATION gpubeam/kernels)
@@ -55,17 +56,37 @@ function(add_kernel name lanes)
   target_compile_definitions(_native PRIVATE GB_HAS_${upper})
 endfunction()
 
+set(flags_avx2 8 -mavx2 -mfma)
+set(flags_avx512 16 -mavx512f -mfma)
+set(flags_neon 4)
+set(flags_portable 4)
+# AVX-512's sixteen lanes in portable instructions, so that any processor can test that width.
+set(flags_wide 16)
+
+set(kernels portable)
 if(CMAKE_SYSTEM_PROCESSOR MATCHES "^(aarch64|arm64)$")
-  add_kernel(neon 4)
-else()
-  add_kernel(portable 4)
+  set(kernels neon)
 endif()
 if(GPUBEAM_SANITIZE)
-  # AVX-512's sixteen lanes in portable instructions, so that any processor can test that width.
-  add_kernel(wide 16)
+  list(APPEND kernels wide)
 elseif(CMAKE_SYSTEM_PROCESSOR MATCHES "^(x86_64|AMD64|amd64)$")
-  add_kernel(avx2 8 -mavx2 -mfma)
-  add_kernel(avx512 16 -mavx512f -mfma)
+  if(GPUBEAM_THIS_MACHINE)
+    include(CheckCXXSourceRuns)
+    check_cxx_source_runs([[int main() { return !__builtin_cpu_supports("avx512f"); }]] RUNS_AVX512)
+    check_cxx_source_runs(
+      [[int main() { return !__builtin_cpu_supports("avx2") || !__builtin_cpu_supports("fma"); }]]
+      RUNS_AVX2)
+    if(RUNS_AVX512)
+      set(kernels avx512)
+    elseif(RUNS_AVX2)
+      set(kernels avx2)
+    endif()
+  else()
+    list(APPEND kernels avx2 avx512)
+  endif()
 endif()
+foreach(name IN LISTS kernels)
+  add_kernel(${name} ${flags_${name}})
+endforeach()
 
 install(TARGETS _native LIBRARY DESTINATION gpubeam)

@@ -6,13 +6,18 @@ NATIVE := pyproject.toml CMakeLists.txt $(wildcard kernels/cpu/* kernels/common/
 PYTEST := OPENBLAS_NUM_THREADS=1 $(BIN)/pytest -q -n auto --maxprocesses 8 --dist worksteal
 SANITIZED := $(CURDIR)/build/sanitized
 
-.PHONY: demo test test-cuda test-sanitizers test-install lint notebooks bench clean
+.PHONY: demo test test-slow test-cuda test-sanitizers test-install lint notebooks bench clean
 
 demo: .venv/native
+	@echo "Simulating a burst on a CHIME-like array, and finding it."
 	$(BIN)/gpubeam demo
 
 test: .venv/native .venv/test .venv/test-cuda
-	$(PYTEST)
+	$(PYTEST) -m "not slow"
+
+# NVRTC for seven architectures, and the CUDA kernels under sanitizers.
+test-slow: .venv/native .venv/test .venv/test-cuda
+	$(PYTEST) -m slow
 
 test-cuda: .venv/native .venv/test .venv/test-cuda
 	$(PYTEST) -m cuda
@@ -50,7 +55,8 @@ clean:
 	$(PYTHON) -m venv .venv
 
 .venv/native: .venv/pyvenv.cfg $(NATIVE)
-	$(BIN)/pip install -q -e .
+	@echo "Installing gpubeam in .venv, and compiling its kernel. This takes a minute or two."
+	$(BIN)/pip install -q -e . -Ccmake.define.GPUBEAM_THIS_MACHINE=ON
 	touch $@
 
 # An extra's packages, without building gpubeam again.

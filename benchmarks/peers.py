@@ -5,7 +5,9 @@ A peer is built for a `Case`, and called on its voltages to give (time, channel,
 
 import itertools
 import time
+import timeit
 from concurrent.futures import ThreadPoolExecutor
+from functools import partial
 
 import numba
 import numpy as np
@@ -14,6 +16,7 @@ import scipy.fft
 from threadpoolctl import ThreadpoolController
 
 import gpubeam as gb
+from gpubeam.geometry.directions import as_directions
 
 C = 299792458.0
 # Found once: looking for the libraries takes a millisecond, which is not a peer's work.
@@ -38,7 +41,7 @@ def _int8(x, gains, out):
 
 
 @compiled
-def _complex(x, gains, out):
+def decode_complex(x, gains, out):
     for j in range(len(x)):
         out[2 * j] = x[j].real * gains[0, j] - x[j].imag * gains[1, j]
         out[2 * j + 1] = x[j].real * gains[1, j] + x[j].imag * gains[0, j]
@@ -59,7 +62,7 @@ def _make_loader(decode):
 LOADERS = {
     "offset4-real-high": _make_loader(_offset4),
     "int8": _make_loader(_int8),
-    "complex": _make_loader(_complex),
+    "complex": _make_loader(decode_complex),
 }
 
 
@@ -113,7 +116,7 @@ class SpatialFftw:
             beams = buffer(2 * rows, 2 * columns)
             self.plans = [plan(cells, middle[:, :, :rows], 3), plan(middle, beams, 2)]
         cells[...], middle[...] = 0, 0
-        self.shape, self.batch, self.beam_shape = (rows, columns), batch, beams.shape[2:]
+        self.batch, self.beam_shape = batch, beams.shape[2:]
         self.cells, self.parts = (
             cells.view(np.float32),
             beams.view(np.float32).reshape(2 * batch, -1),
@@ -128,7 +131,7 @@ class SpatialFftw:
             scratch = np.empty(x.shape, x.dtype)
             _gather(x, scratch)
         execute, cells, parts = [plan.execute for plan in self.plans], self.cells, self.parts
-        for batch in scratch.reshape(-1, self.batch, 2, *self.shape):
+        for batch in scratch.reshape(-1, self.batch, 2, gains.shape[1], gains.shape[3]):
             load(batch, gains, cells)
             for run in execute:
                 run()
@@ -198,60 +201,6 @@ def fftw_pipeline(case, threads):
     return run
 
 
-@compiled
-def _decode_series(x, ramp, out):
-    """From (time, pol, antenna) bytes to (time, 2 × input) floats, turned by each time's phase."""
-    for t in range(x.shape[0]):
-        flat, row, c, s = x[t].ravel(), out[t], ramp[t].real, ramp[t].imag
-        for j in range(len(flat)):
-            re, im = np.float32(np.int32(flat[j] >> 4) - 8), np.float32(np.int32(flat[j] & 15) - 8)
-            row[2 * j], row[2 * j + 1] = re * c - im * s, re * s + im * c
-
-
-def fftw_fine_channels(case, directions, n_fine=128, n_merged=8):
-    """CHIME's work, on one thread: a falling band is upchannelized by FFTW, goes through the
-    spatial pipeline above, and is regridded to a product grid by two GEMMs."""
-    n, n_times, n_groups = case.array.n_antennas, case.length // n_fine, n_fine // n_merged
-    spatial = SpatialFftw(case.shape, *tune(case.shape, n_times * n_merged))
-    gains = split_gains(case.gains / np.sqrt(2 * n * n_times * n_merged), case.shape)
-    times = np.arange(n_fine)
-    ramp = (np.exp(-2j * np.pi * (0.5 / n_fine - 0.5) * times) / np.sqrt(n_fine)).astype("c8")
-    series = pyfftw.empty_aligned((n_fine, 2 * n + 4), np.complex64)
-    # Laid out so that the samples of one average are contiguous.
-    spectra = pyfftw.empty_aligned((n_fine, n_times, 2 * n), np.complex64)
-    plans = [
-        pyfftw.FFTW(
-            series[:, : 2 * n], spectra[:, t], (0,), flags=("FFTW_PATIENT",), planning_timelimit=10
-        )
-        for t in range(n_times)
-    ]
-    width = case.frequencies[1] - case.frequencies[0]
-    centres = np.add.outer(case.frequencies, ((np.arange(n_groups) + 0.5) / n_groups - 0.5) * width)
-    factors = []
-    for k, (extent, length) in enumerate(zip(case.shape, case.fft_shape, strict=True)):
-        steps = np.multiply.outer(centres, np.unique(directions[:, k])) * case.array.basis[k, k] / C
-        y = np.pi * (steps[..., None] - np.arange(length) / length)
-        factors.append((np.sin((2 * extent - 1) * y) / (length * np.sin(y))).astype(np.float32))
-    east, north = factors[0], np.ascontiguousarray(factors[1].swapaxes(2, 3))
-
-    def run(voltages):
-        sums = np.empty((case.n_channels, n_groups, case.n_rows, *case.fft_shape), np.float32)
-        for row, channel in np.ndindex(case.n_rows, case.n_channels):
-            for t, plan in enumerate(plans):
-                start = row * case.length + t * n_fine
-                block = np.ascontiguousarray(voltages[start : start + n_fine, channel])
-                _decode_series(block, ramp, series.view(np.float32))
-                plan.execute()
-            for group, x in enumerate(spectra.reshape(n_groups, -1, 2, n)[::-1]):
-                sums[channel, group, row] = spatial.average(x, gains[channel], LOADERS["complex"])
-        with BLAS.limit(limits=1):
-            partial = sums.reshape(*sums.shape[:2], -1, case.fft_shape[1]) @ north
-            beams = east[:, :, None] @ partial.reshape(*sums.shape[:4], -1)
-        return beams.reshape(-1, case.n_rows, len(directions)).swapaxes(0, 1)
-
-    return run
-
-
 def scipy_one_shot(case, threads):
     """What a first script does: decode the whole block, and call scipy.fft once."""
     gains = case.gains.astype(np.complex64)
@@ -294,3 +243,57 @@ def blas_direct(case, threads, steering=None):
         return (out[..., ::2] + out[..., 1::2]).reshape(*out.shape[:2], *shape)
 
     return run
+
+
+@compiled
+def _decode_planes(x, out):
+    """From (time, pol, antenna) bytes to (time, pol, real or imaginary, antenna)."""
+    for t in range(x.shape[0]):
+        for p in range(2):
+            row, re, im = x[t, p], out[t, p, 0], out[t, p, 1]
+            for j in range(len(row)):
+                re[j] = np.float32(np.int32(row[j] >> 4) - 8)
+                im[j] = np.float32(np.int32(row[j] & 15) - 8)
+
+
+def blas_tied(case, directions):
+    """Voltage beams (time, channel, pol, beam) on one thread: numba decodes a tile, and one GEMM
+    multiplies it. The tile's length is tuned, and so is the choice of a real or a complex GEMM."""
+    n, n_beams = case.array.n_antennas, len(directions)
+    paths = case.array.positions @ as_directions(directions).T
+    steering = np.exp(-2j * np.pi * np.multiply.outer(case.frequencies, paths) / C) / np.sqrt(n)
+    gains = split_gains(case.gains, (n,))
+    # With the gains in it, one real matrix for each polarization takes both parts to both.
+    weights = (case.gains[..., None] * steering[:, None]).astype(np.complex64)
+    real = np.concatenate([weights, 1j * weights], axis=2).view(np.float32)
+    steering = steering.astype(np.complex64)
+
+    def by_complex(tile, channel, values):
+        values = values.reshape(len(tile), 2, 1, -1)
+        LOADERS[case.sample_format](tile[:, :, None], gains[channel], values)
+        return (values.view(np.complex64).reshape(-1, n) @ steering[channel]).reshape(
+            -1, 2, n_beams
+        )
+
+    def by_real(tile, channel, values):
+        _decode_planes(tile, values)
+        by_pol = values.reshape(len(tile), 2, -1).swapaxes(0, 1)
+        return (by_pol @ real[channel]).view(np.complex64).swapaxes(0, 1)
+
+    def run(voltages, multiply, length):
+        out = np.empty((*voltages.shape[:3], n_beams), np.complex64)
+        values = np.empty((length, 2, 2, n), np.float32)
+        with BLAS.limit(limits=1):
+            for channel, start in itertools.product(
+                range(case.n_channels), range(0, len(voltages), length)
+            ):
+                tile = np.ascontiguousarray(voltages[start : start + length, channel])
+                out[start : start + length, channel] = multiply(tile, channel, values)
+        return out
+
+    choices = [
+        partial(run, multiply=multiply, length=length)
+        for multiply in (by_complex, by_real)
+        for length in (8, 16, 32, 64, 128, 384)
+    ]
+    return min(choices, key=lambda f: min(timeit.repeat(partial(f, case.voltages), number=1)))

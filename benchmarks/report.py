@@ -12,11 +12,11 @@ from pathlib import Path
 
 import numpy as np
 import sass
-from cases import SHAPES, VARIANTS, label, markdown
+from cases import CPU_SHARES, SHAPES, VARIANTS, label, markdown
 from matplotlib.figure import Figure
 
 from gpubeam.backends.choice import describe
-from gpubeam.backends.native_transforms import instruction_set
+from gpubeam.backends.native_selfcheck import instruction_set
 from gpubeam.engine.telescopes import SHARES
 
 ROOT = Path(__file__).parents[1]
@@ -30,10 +30,11 @@ NAMES = {
 ARRAYS = [label(shape) for shape in SHAPES]
 
 run = json.loads(Path(sys.argv[1]).read_text())
-seconds, facts = {}, {}
+seconds, facts, n_bytes = {}, {}, {}
 for entry in run["benchmarks"]:
     info = entry["extra_info"]
     key = tuple(info["key"])
+    n_bytes[key] = info.get("bytes")
     if "facts" in info:
         facts[key[0]] = info["facts"]
     else:
@@ -90,6 +91,31 @@ def ratios_table():
     return markdown(["One thread", *ARRAYS], lines)
 
 
+def telescopes_table():
+    rows = []
+    for share in CPU_SHARES:
+        key = "telescopes", share.name
+        fftw = f"{ratio(*key):.2f}×" if (*key, "fftw") in seconds else "not written"
+        plain = f"{ratio(*key, of='native', to='plain'):.2f}×"
+        rows.append([share.name, f"{seconds[*key, 'native'] * 1e6:.3g}", plain, fftw])
+    headings = ["Setting", "µs a snapshot", "Time over plain FFT beams", "FFTW's time over ours"]
+    return markdown(headings, rows)
+
+
+def regridding_tables():
+    times = {key[1]: value for key, value in seconds.items() if key[0] == "regridding scales"}
+    scaling = markdown(
+        ["Antennas, and as many directions", *times],
+        [["ns for an output, over n log₂ n", *(f"{t * 1e9:.2f}" for t in times.values())]],
+    )
+    rows = [
+        [name, f"{seconds['pointing', route] * 1e3:.3g}", f"{n_bytes['pointing', route] / 1e6:.3g}"]
+        for route, name in (("nufft", "Non-uniform FFT"), ("gemm", "GEMMs"))
+    ]
+    headings = ["1024 arbitrary beams of CHIME, 64 channels", "`set_directions`, ms", "Weights, MB"]
+    return f"{scaling}\n\n{markdown(headings, rows)}"
+
+
 def crossover(array):
     counts = sorted({key[2] for key in seconds if key[:2] == ("few beams", array)})
     losing = [n for n in counts if ratio("few beams", array, n, of="blas") < 1]
@@ -100,7 +126,6 @@ def crossover(array):
 def others_table():
     scaling = [[v for k, v in seconds.items() if k[:2] == ("scaling", n)] for n in (1, 2)]
     found, soak, command = facts["localization workload"], facts["soak workload"], facts["run"]
-    chime = [seconds["chime", name] * 1e6 for name in ("native", "fftw")]
     threads = [ratio("threads", n, of=1, to=2) for n in (1, 16)]
     spreads = [max(times) / min(times) for times in (*scaling, scaling[0] + scaling[1])]
     sizes = command["gigabytes"] / 10, command["gigabytes"]
@@ -115,7 +140,7 @@ def others_table():
         ),
         (
             "`taps=7` against exact regridding, for those beams without averaging",
-            f"{ratio('taps', of=None, to=7):.1f}× faster",
+            f"{ratio('taps', of=None, to=7):.1f}× as fast",
         ),
         (
             "Spread of the time for each n log n, from 64 to 16,384 antennas",
@@ -126,8 +151,8 @@ def others_table():
             ", ".join(map(crossover, ARRAYS[:2])),
         ),
         (
-            "CHIME's fine channels to 1024 beams, one thread",
-            f"{chime[0]:.1f} µs a snapshot; FFTW takes {chime[1] / chime[0]:.2f}× as long",
+            "10 tied-array beams of 1024 antennas, against a numba decoder and BLAS",
+            f"{ratio('tied', of='blas'):.2f}× as fast",
         ),
         (
             "A plan for 4×256, 64 channels and 1024 arbitrary beams",
@@ -215,6 +240,8 @@ fill(
     hardware=hardware(),
     peers=peers_table(),
     ratios=ratios_table(),
+    telescopes=telescopes_table(),
+    regridding=regridding_tables(),
     others=others_table(),
     gpu=gpu_table(),
     sass=sass.table(),

@@ -9,13 +9,12 @@ from unittest import mock
 import numpy as np
 import peers
 import pytest
-from cases import AXIS_ORDERS, SHAPES, VARIANTS, Case, check_equal, label
+from cases import AXIS_ORDERS, SHAPES, SKY, VARIANTS, Case, check_equal, label
 
 import gpubeam as gb
-from gpubeam.backends.native_transforms import instruction_set, load_extension
+from gpubeam.backends.native_selfcheck import instruction_set
+from gpubeam.backends.native_transforms import load_extension
 
-SKY = np.random.default_rng(0).uniform(-0.7, 0.7, (1024, 2))
-CHIME_SKY = gb.direction_grid(np.arange(-1.5, 2) * 0.004, np.linspace(-0.6, 0.6, 256))
 make_case = cache(Case)
 
 
@@ -123,22 +122,6 @@ def test_few_beams(measure, shape, name, n_beams):
         direct if name == "blas" else engine.process,
         case.voltages,
     )
-
-
-@cache
-def chime_runners():
-    case = make_case((4, 256), n_channels=2)
-    options = {"upchannelize": 128, "channel_average": 8, "average_first": True, "time_average": 3}
-    native = case.engine("native", 1, directions=CHIME_SKY, **options).process
-    fftw = peers.fftw_fine_channels(case, CHIME_SKY)
-    check_equal(fftw(case.voltages), native(case.voltages))
-    return case, {"native": native, "fftw": fftw}
-
-
-@pytest.mark.parametrize("name", ["native", "fftw"])
-def test_chime(measure, name):
-    case, runners = chime_runners()
-    measure(("chime", name), runners[name], case.voltages, work=case.n_snapshots)
 
 
 def test_plan(measure):

@@ -7,10 +7,9 @@ import sys
 from pathlib import Path
 
 import numpy as np
-from cases import markdown
+from cases import GPU_SHARES, markdown
 
 from gpubeam.backends.cuda.samples import Offset, Samples
-from gpubeam.engine.telescopes import SHARES
 from gpubeam.formats import ENCODINGS
 
 SAMPLE_BYTES = {"complex64": 8, "complex128": 16, "int8": 2, "int16": 4}
@@ -65,7 +64,7 @@ def table():
 
     sys.modules.update(fake_cupy.MODULES)
     rows = []
-    for share in SHARES:
+    for share in GPU_SHARES:
         fake_cupy.events.clear()
         found = count(fake_cupy, share)
         name = f"{share.name}, {share.n_channels} channels"

@@ -1,5 +1,5 @@
 """Installs a wheel, an sdist and a git URL outside the checkout, and runs the demo from each.
-From the wheel it also follows the README and the docs."""
+From the wheel it also follows the README and the docs, and tests the portable kernel."""
 
 import os
 import subprocess
@@ -40,3 +40,7 @@ with tempfile.TemporaryDirectory() as name:
     run("venv/bin/pip", "install", "-q", f"{wheel}[plot,sky]", "pytest", "hypothesis")
     examples = f"{ROOT / 'tests' / 'test_docs.py'}::test_examples"
     subprocess.run(["venv/bin/pytest", "-q", examples], cwd=folder, check=True)
+
+    # The make targets build only this machine's best instruction set, and the wheel has all.
+    engine_tests = "-k", "native-portable or native-neon", ROOT / "tests" / "engine"
+    subprocess.run(["venv/bin/pytest", "-q", *engine_tests], cwd=folder, check=True)

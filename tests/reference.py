@@ -1,5 +1,7 @@
 """What the engines must give, as direct sums in float64. It shares no code with the package."""
 
+import itertools
+
 import numpy as np
 
 C = 299792458.0
@@ -153,3 +155,25 @@ def assert_close(found, expected, tolerance=1e-5):
     """Equal to within a share of the peak."""
     assert found.shape == expected.shape
     assert np.abs(found - expected).max(initial=0) <= tolerance * np.abs(expected).max(initial=0)
+
+
+def check(rig, rng, array, frequencies, n_times, *, cuts=(), masked=False, **options):
+    """Streams random samples through an engine, and returns the engine."""
+    engine_only = {"n_pol": 1, "sample_format": "complex", "axes": AXES}
+    for key in (*engine_only, "tile_bytes", "threads"):
+        if key in options:
+            engine_only[key] = options.pop(key)
+    shape = (n_times, len(frequencies), engine_only["n_pol"], array.n_antennas)
+    values, packed = random_samples(rng, shape, engine_only["sample_format"])
+    mask = rng.random(shape[:2]) < 0.93 if masked else None
+    engine = rig.build(array, frequencies, **options, **engine_only)
+    parts, counts = [], []
+    for start, end in itertools.pairwise([0, *sorted(cuts), n_times]):
+        keep = mask[start:end] if masked and not mask[start:end].all() else None
+        parts.append(rig.process(engine, arrange(packed[start:end], engine_only["axes"]), keep))
+        counts.append(rig.get(engine.counts))
+    options["fft_shape"] = engine.fft_shape
+    expected, expected_counts = direct_sum(array, frequencies, values, mask=mask, **options)
+    assert_close(np.concatenate(parts), expected)
+    np.testing.assert_array_equal(np.concatenate(counts), expected_counts)
+    return engine

@@ -32,6 +32,7 @@ class Backend(ABC):
 
     name: str
     path: str  # "fused" or "general"
+    has_nufft: bool  # whether it can apply a `Nufft`
 
     def __init__(self, plan: Plan) -> None:
         self.plan = plan

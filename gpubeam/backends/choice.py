@@ -7,13 +7,14 @@ from typing import Any
 from gpubeam.backends.base import Backend, BackendUnavailable
 from gpubeam.backends.cuda import probe
 from gpubeam.backends.host import HostBackend
-from gpubeam.backends.host_tied import HostTied
-from gpubeam.backends.native_transforms import NativeTransforms, instruction_set
+from gpubeam.backends.host_tied import NativeTied, NumpyTied
+from gpubeam.backends.native_selfcheck import instruction_set
+from gpubeam.backends.native_transforms import NativeTransforms
 from gpubeam.backends.numpy_transforms import NumpyTransforms
 from gpubeam.backends.plan import Plan, Resources
 from gpubeam.checks import as_choice
 from gpubeam.formats import Layout
-from gpubeam.weights.shaping import Shaping
+from gpubeam.weights.shaping import Shaper
 
 BACKENDS = ("cuda", "native", "numpy")
 
@@ -27,10 +28,11 @@ def describe(name: str, device: int | None = None) -> str:
 
 def available_backends() -> tuple[str, ...]:
     """The back ends that work here, in the order that `backend="auto"` tries them."""
-    return tuple(name for name in BACKENDS if _why_not(name, None) is None)
+    return tuple(name for name in BACKENDS if why_not(name) is None)
 
 
-def _why_not(name: str, device: int | None) -> str | None:
+def why_not(name: str, device: int | None = None) -> str | None:
+    """The reason that a back end cannot run, or None if it can."""
     try:
         describe(name, device)
     except BackendUnavailable as error:
@@ -46,28 +48,28 @@ def _warn_once(reason: str) -> None:
 
 def resolve(name: str, device: int | None) -> str:
     if as_choice("backend", name, ("auto", *BACKENDS)) != "auto":
-        if (reason := _why_not(name, device)) is not None:
+        if (reason := why_not(name, device)) is not None:
             if reason == probe.NO_GPU:
                 reason += "; it needs one, its driver, and gpubeam's extra cuda12 or cuda13"
             raise BackendUnavailable(f"backend={name!r} cannot run: {reason}")
         return name
-    if (reason := _why_not("cuda", device)) is None:
+    if (reason := why_not("cuda", device)) is None:
         return "cuda"
     if probe.gpu_seems_present():
         _warn_once(reason)
-    return "native" if _why_not("native", None) is None else "numpy"
+    return "native" if why_not("native") is None else "numpy"
 
 
-def open_backend(name: str, plan: Plan, resources: Resources, shaping: Shaping) -> Backend:
-    """`shaping` is the one that a CUDA back end checks itself with."""
+def open_backend(name: str, plan: Plan, resources: Resources, shaper: Shaper) -> Backend:
+    """`shaper` makes the weights that a CUDA back end checks itself with."""
     name = resolve(name, resources.device)
     if name == "cuda":
         from gpubeam.backends.cuda.selfcheck import open_checked
 
-        return open_checked(plan, resources, shaping)
+        return open_checked(plan, resources, shaper)
     if name == "native":
-        return HostBackend(name, plan, resources, NativeTransforms(plan, resources))
-    return HostBackend(name, plan, resources, NumpyTransforms(plan, resources.threads))
+        return HostBackend(plan, resources, NativeTransforms(plan, resources, instruction_set()))
+    return HostBackend(plan, resources, NumpyTransforms(plan, resources.threads))
 
 
 def open_tied(name: str, layout: Layout, resources: Resources) -> Any:
@@ -76,4 +78,6 @@ def open_tied(name: str, layout: Layout, resources: Resources) -> Any:
         from gpubeam.backends.cuda.selfcheck import open_checked_tied
 
         return open_checked_tied(layout, resources)
-    return HostTied(name, layout, resources)
+    if name == "native":
+        return NativeTied(layout, resources, instruction_set())
+    return NumpyTied(layout, resources)

@@ -1,60 +1,35 @@
-"""Streaming on the CPU. The numpy and native back ends differ only in their `Transforms`."""
+"""Streaming on the CPU. The numpy and native back ends differ only in their transforms."""
 
-from typing import Any, Protocol
+from typing import Any
 
 import numpy as np
 
 from gpubeam.backends.base import Backend, Carry, check_host_block, host_output
 from gpubeam.backends.counting import KeptCounter
+from gpubeam.backends.numpy_transforms import NumpyTransforms, join_samples
 from gpubeam.backends.plan import TILE_BYTES, Plan, Resources
-from gpubeam.backends.regridding import apply_shaping
 from gpubeam.backends.schedule import Channels, Run, channel_tiles, schedule, size
 from gpubeam.dtypes import AnyArray, BoolArray, ComplexArray, FloatArray, IntArray
-from gpubeam.formats import COMPLEX64
 from gpubeam.weights.shaping import Shaping
 
 
-class Transforms(Protocol):
-    path: str
-
-    def sum_powers(
-        self,
-        samples: AnyArray,
-        encoding: int,
-        conjugate: bool,
-        keep: BoolArray | None,
-        gains: ComplexArray,
-        out: FloatArray,
-    ) -> None:
-        """Sums the squared FFT beams over each of some equal rows of time.
-
-        samples is (time, channel, fine, pol, antenna), keep (time, channel), gains (channel or 1,
-        pol, antenna), and out float32 (channel × sums_per_channel, row, product, beam).
-        """
-
-    def upchannelize(
-        self, samples: AnyArray, encoding: int, conjugate: bool, out: ComplexArray
-    ) -> None:
-        """From (time, channel, 1, pol, antenna) to (spectrum, channel, fine, pol, antenna)."""
-
-
 class HostBackend(Backend):
-    def __init__(self, name: str, plan: Plan, resources: Resources, transforms: Transforms) -> None:
+    def __init__(self, plan: Plan, resources: Resources, transforms: NumpyTransforms) -> None:
         super().__init__(plan)
-        self.name, self.path = name, transforms.path
-        self._transforms, self._threads = transforms, resources.threads
+        self.name, self.path = transforms.name, transforms.path
+        self._transforms, self.has_nufft = transforms, transforms.has_nufft
         layout, budget = plan.layout, resources.tile_bytes or TILE_BYTES
         row_bytes = 4 * plan.sums_per_channel * plan.n_products * plan.grid.size
         spectrum_bytes = 8 * plan.n_fine * layout.n_pol * layout.n_antennas
         # Room for sixteen rows, so that a GEMM does enough work for the weights that it reads.
         most = budget // (16 * row_bytes)
-        if plan.n_fine > 1:
+        if transforms.stores_spectra:
             most = min(most, budget // (min(plan.time_average, 32) * spectrum_bytes))
         self._tiles = channel_tiles(plan, most)
         width = size(self._tiles[0].coarse)
         self._max_rows = max(1, budget // (width * row_bytes))
-        self._max_spectra = 2**16
-        if plan.n_fine > 1:
+        self._max_spectra = max(256, 2**16 // plan.n_fine)
+        if transforms.stores_spectra:
             self._max_spectra = max(1, budget // (width * spectrum_bytes))
         self._scratch: dict[str, AnyArray] = {}
         self._counter = KeptCounter(plan)
@@ -112,18 +87,17 @@ class HostBackend(Backend):
         gains: ComplexArray,
         sums: FloatArray,
     ) -> None:
-        plan, conjugate = self.plan, self.plan.layout.conjugate
         span = slice(run.start, run.start + run.n_rows * run.length)
-        if plan.n_fine > 1:
-            samples = self._spectra(samples, encoding, channels.coarse, span)
-            encoding, conjugate = COMPLEX64, False
-        else:
-            samples = samples[span]
         keep = None if keep is None else keep[span]
         rows = sums[:, run.row : run.row + run.n_rows]
         if not run.completes:
             rows = self._buffer("open", (len(sums), 1, *sums.shape[2:]), np.float32)
-        self._transforms.sum_powers(samples, encoding, conjugate, keep, gains, rows)
+        if self.plan.n_fine > 1:
+            held = self._held[:, channels.coarse, None]
+            self._transforms.sum_fine_powers(held, samples, encoding, span, keep, gains, rows)
+        else:
+            conjugate = self.plan.layout.conjugate
+            self._transforms.sum_powers(samples[span], encoding, conjugate, keep, gains, rows)
         if run.completes and not run.resumes:
             return
         if self._open_sums is None:
@@ -137,32 +111,8 @@ class HostBackend(Backend):
             else:
                 open_sums[...] = rows[:, 0]
 
-    def _spectra(self, samples: AnyArray, encoding: int, coarse: slice, span: slice) -> AnyArray:
-        """Fine channels for a span of the spectra in the held samples followed by these."""
-        plan, conjugate = self.plan, self.plan.layout.conjugate
-        shape = (size(span), size(coarse), plan.n_fine, *samples.shape[3:])
-        spectra = self._buffer("spectra", shape, np.complex64)
-        start = span.start * plan.n_fine - self.n_held
-        n_early = min(len(spectra), max(0, -(start // plan.n_fine)))
-        if n_early:
-            end = start + (n_early - 1) * plan.n_fine + plan.spectrum_length
-            joined = self._join(self._held[start:, coarse, None], samples[:end])
-            self._transforms.upchannelize(
-                joined, plan.layout.encoding, conjugate, spectra[:n_early]
-            )
-        if n_early < len(spectra):
-            rest = samples[start + n_early * plan.n_fine :]
-            self._transforms.upchannelize(rest, encoding, conjugate, spectra[n_early:])
-        return spectra
-
     def _hold(self, samples: AnyArray, n_used: int) -> None:
-        self._held = self._join(self._held[n_used:], samples[max(0, n_used - self.n_held) :])
-
-    def _join(self, held: AnyArray, fresh: AnyArray) -> AnyArray:
-        """Still packed. The cast takes signed bytes to unsigned, and complex128 to complex64."""
-        joined = np.empty((len(held) + len(fresh), *held.shape[1:]), held.dtype)
-        joined[: len(held)], joined[len(held) :] = held, fresh
-        return joined
+        self._held = join_samples(self._held[n_used:], samples[max(0, n_used - self.n_held) :])
 
     @np.errstate(all="ignore")
     def _finish(
@@ -170,7 +120,7 @@ class HostBackend(Backend):
     ) -> None:
         plan = self.plan
         beams = sums if plan.early_average == 1 else _add_channels(sums, plan.early_average)
-        beams = apply_shaping(beams, shaping, channels.regridded, self._threads)
+        beams = self._transforms.regrid(beams, shaping, channels.regridded)
         beams = beams if plan.late_average == 1 else _add_channels(beams, plan.late_average)
         beams = beams.swapaxes(0, 1)
         np.multiply(beams, scale, out.reshape(beams.shape))

@@ -1,15 +1,18 @@
 """The numpy back end's arithmetic: plain NumPy and scipy.fft, in tiles that stay in cache."""
 
 import itertools
+import math
 
 import numpy as np
 import scipy.fft
 import scipy.sparse
 
 from gpubeam.backends.plan import MEAN, SEPARATE, STOKES_LINEAR, Plan
+from gpubeam.backends.regridding import apply_shaping
 from gpubeam.backends.threads import share_work
 from gpubeam.dtypes import AnyArray, BoolArray, ComplexArray, FloatArray
-from gpubeam.formats import decode_items
+from gpubeam.formats import COMPLEX64, decode_items
+from gpubeam.weights.shaping import Shaping
 
 TILE_VALUES = 2**17
 MAX_FLOAT32_TERMS = 128
@@ -25,11 +28,20 @@ def apply_gains(values: ComplexArray, gains: ComplexArray, keep: BoolArray | Non
         values[~keep] = 0
 
 
+def join_samples(held: AnyArray, fresh: AnyArray) -> AnyArray:
+    """Still packed. The cast takes signed bytes to unsigned, and complex128 to complex64."""
+    joined = np.empty((len(held) + len(fresh), *held.shape[1:]), held.dtype)
+    joined[: len(held)], joined[len(held) :] = held, fresh
+    return joined
+
+
 class NumpyTransforms:
-    path = "general"
+    name, path, has_nufft = "numpy", "general", False
 
     def __init__(self, plan: Plan, threads: int) -> None:
         self._plan, self._threads = plan, threads
+        self.stores_spectra = plan.n_fine > 1  # if so, they must fit in a tile
+        self._spectra = np.empty(0, np.complex64)
         cells, n_cells = plan.grid.cells, np.prod(plan.grid.extents)
         # Across a few long rows, BLAS with the DFT's matrix is faster than scipy.fft.
         self._matrices = {
@@ -53,6 +65,11 @@ class NumpyTransforms:
         gains: ComplexArray,
         out: FloatArray,
     ) -> None:
+        """Sums the squared FFT beams over each of some equal rows of time.
+
+        samples is (time, channel, fine, pol, antenna), keep (time, channel), gains (channel or 1,
+        pol, antenna), and out float32 (channel × sums_per_channel, row, product, beam).
+        """
         plan = self._plan
         n_channels, n_rows = out.shape[:2]
         length = len(samples) // n_rows
@@ -79,6 +96,37 @@ class NumpyTransforms:
 
         tiles = itertools.product(_slices(n_rows, row_step), _slices(n_channels, channel_step))
         share_work(sum_tile, list(tiles), self._threads)
+
+    def sum_fine_powers(
+        self,
+        held: AnyArray,
+        samples: AnyArray,
+        encoding: int,
+        span: slice,
+        keep: BoolArray | None,
+        gains: ComplexArray,
+        out: FloatArray,
+    ) -> None:
+        """The same for a span of the spectra of the `held` samples followed by these."""
+        plan = self._plan
+        shape = (span.stop - span.start, samples.shape[1], plan.n_fine, *samples.shape[3:])
+        if self._spectra.size < math.prod(shape):
+            self._spectra = np.empty(math.prod(shape), np.complex64)
+        spectra = self._spectra[: math.prod(shape)].reshape(shape)
+        start = span.start * plan.n_fine - len(held)
+        n_early = min(len(spectra), max(0, -(start // plan.n_fine)))
+        if n_early:
+            end = start + (n_early - 1) * plan.n_fine + plan.spectrum_length
+            joined = join_samples(held[start:], samples[:end])
+            self._upchannelize(joined, plan.layout.encoding, spectra[:n_early])
+        if n_early < len(spectra):
+            rest = samples[start + n_early * plan.n_fine :]
+            self._upchannelize(rest, encoding, spectra[n_early:])
+        self.sum_powers(spectra, COMPLEX64, False, keep, gains, out)
+
+    def regrid(self, beams: FloatArray, shaping: Shaping, channels: slice) -> FloatArray:
+        """From (channel, ..., FFT beam) to (channel, ..., beam), with those channels' weights."""
+        return apply_shaping(beams, shaping, channels, self._threads)
 
     def _form_beams(self, values: ComplexArray) -> ComplexArray:
         grid, lead = self._plan.grid, values.shape[:-1]
@@ -108,10 +156,9 @@ class NumpyTransforms:
             return np.stack([total, difference, cross.real, cross.imag], axis=2)
         return np.stack([total, cross.real, cross.imag, difference], axis=2)
 
-    def upchannelize(
-        self, samples: AnyArray, encoding: int, conjugate: bool, out: ComplexArray
-    ) -> None:
-        plan = self._plan
+    def _upchannelize(self, samples: AnyArray, encoding: int, out: ComplexArray) -> None:
+        """From (time, channel, 1, pol, antenna) to (spectrum, channel, fine, pol, antenna)."""
+        plan, conjugate = self._plan, self._plan.layout.conjugate
         taps = plan.window.reshape(plan.pfb_taps, plan.n_fine, 1, 1, 1)
         room = max(1, TILE_VALUES // out[0, 0].size)
         spectrum_step = min(len(out), room)

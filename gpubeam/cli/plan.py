@@ -8,6 +8,7 @@ import click
 import numpy as np
 
 from gpubeam.analysis.response import alias_directions, beam_width, sidelobe_level
+from gpubeam.backends.choice import why_not
 from gpubeam.backends.plan import MAX_GPU_TILE_BYTES, TILE_BYTES, channel_unit
 from gpubeam.cli import options as shared
 from gpubeam.cli import setup
@@ -40,8 +41,10 @@ def command(**options: Any) -> None:
     unit = channel_unit(options["channel_average"], n_fine)
     unit = layout.n_channels if layout.n_channels % unit else unit
     few = slice(layout.n_channels - unit, layout.n_channels)
+    # The native back end chooses its regridding as a GPU does, and needs none.
+    backend = "native" if why_not("native") is None else "numpy"
     engine = setup.make_engine(
-        array, band, {**options, "gains": None, "backend": "numpy"}, directions, few
+        array, band, {**options, "gains": None, "backend": backend}, directions, few
     )
     n_units = layout.n_channels // unit
     n_outputs, *beam_shape = engine.output_shape(0)[1:]
@@ -55,6 +58,8 @@ def command(**options: Any) -> None:
         f"every {time_step * 1e3:.4g} ms",
     }
     facts |= _beam_facts(array, band, options) if max(array.shape) > 1 else {}
+    if directions is not None:
+        facts["regridding"] = engine.regridding
     if options["taps"]:
         facts["regridding error"] = f"{engine.regridding_error:.2%} of the peak"
     if options["average_first"]:

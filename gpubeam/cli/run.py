@@ -92,6 +92,7 @@ def _summary(
         "output": f"{written}, {format_shape((output.n_rows, *job.row_shape))}",
         "back end": f"{engine.backend}, {engine.path} path"
         + f", {ranks.size} ranks" * (ranks.size > 1),
+        "regridding": engine.regridding,
         "speed": f"{duration:.3g} s of data in {seconds:.3g} s, "
         f"{duration / seconds:.3g} times real time",
         "masked": f"{output.n_masked:,} samples over all channels ({output.n_masked / total:.2%})",

@@ -84,7 +84,7 @@ class Beamformer:
     threads, device
         CPU threads (default: every usable core), and the GPU's number (default: the current one).
     fused
-        Use the fused kernel where it applies. False asks for the general path.
+        Use the fused kernels where they apply. False asks for the general path, with GEMMs.
     self_check
         Check a new CUDA plan against `numpy` on one small block.
     tile_bytes
@@ -147,19 +147,19 @@ class Beamformer:
         regridded = self.output_frequencies if plan.average_first else fine
         self._shaper = Shaper(grid, regridded, Aperture(array, window, taper), taps)
         self.set_gains(gains)
-        if baseline_weights is None:
-            self._pointing = self._point(directions)
-        elif directions is None and taps is None:
-            self._pointing = _Pointing(None, self._shaper.for_baselines(baseline_weights))
-        else:
+        if baseline_weights is not None and (directions is not None or taps is not None):
             raise ValueError("baseline_weights take the place of directions and taps; give one")
 
         self._requested_backend = backend
         self._open()
+        if baseline_weights is None:
+            self._pointing = self._point(directions)
+        else:
+            self._pointing = _Pointing(None, self._shaper.for_baselines(baseline_weights))
 
     def _open(self) -> None:
-        shaping = self._pointing.shaping
-        self._backend = open_backend(self._requested_backend, self._plan, self._resources, shaping)
+        name = self._requested_backend
+        self._backend = open_backend(name, self._plan, self._resources, self._shaper)
         self._lock = threading.Lock()
 
     def process(
@@ -209,7 +209,7 @@ class Beamformer:
 
     def _point(self, directions: ArrayLike | None) -> _Pointing:
         vectors = None if directions is None else as_directions(directions)
-        shaping = self._shaper.for_directions(vectors)
+        shaping = self._shaper.for_directions(vectors, self._backend.has_nufft)
         if vectors is None or self._plan.late_average == self._plan.channel_average:
             return _Pointing(vectors, shaping)
         loss = smearing_loss(self._shaper.aperture, self._channel_groups, vectors)
@@ -236,6 +236,11 @@ class Beamformer:
     def path(self) -> str:
         """The path in use: "fused" or "general"."""
         return self._backend.path
+
+    @property
+    def regridding(self) -> str:
+        """The route from the FFT beams to the present ones: "none", "gemm", "nufft" or "taps"."""
+        return self._pointing.shaping.route
 
     @property
     def fft_shape(self) -> Shape:
@@ -278,13 +283,12 @@ class Beamformer:
 
     def _memory(self) -> dict[str, int]:
         """Bytes that grow with the number of channels, at most."""
-        plan, regridding = self._plan, self._pointing.shaping.regridding
+        plan = self._plan
         n_channels, n_inputs = plan.layout.n_channels, self._gains[0].size
-        tables = vars(regridding).values() if regridding else ()
         n_sums = n_channels * plan.sums_per_channel * plan.n_products * (plan.time_average > 1)
         n_held = (plan.spectrum_length - 1) * n_channels * n_inputs
         return {
-            "weights": sum(getattr(table, "nbytes", 0) for table in tables),
+            "weights": self._pointing.shaping.weight_bytes,
             "gains": 8 * n_channels * n_inputs,
             "open averages": 8 * n_sums * plan.grid.size,
             "held samples": n_held * plan.layout.item_dtype.itemsize,
@@ -298,6 +302,9 @@ class Beamformer:
         self.__dict__.update(state)
         self._open()
         self._backend.restore(state["_backend"])
+        if self.regridding == "nufft" and not self._backend.has_nufft:
+            shaping = self._shaper.for_directions(self._pointing.directions)
+            self._pointing = self._pointing._replace(shaping=shaping)
 
 
 def _choose_products(polarization: str, feeds: str, n_pol: int) -> tuple[int, tuple[str, ...]]:

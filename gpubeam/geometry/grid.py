@@ -12,6 +12,11 @@ from gpubeam.dtypes import AnyArray, IntArray, Shape
 from gpubeam.geometry.array import AntennaArray, as_array, cell_offsets
 
 
+def is_smooth(*lengths: int) -> bool:
+    """Whether no length has a prime factor above 5."""
+    return all(scipy.fft.next_fast_len(length, real=True) == length for length in lengths)
+
+
 def lag_shape(array: AntennaArray) -> Shape:
     """How many baselines the lattice has along each axis."""
     shape = tuple(2 * extent - 1 for extent in array.shape)

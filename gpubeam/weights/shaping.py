@@ -1,20 +1,24 @@
 """Everything that turns averaged FFT beams into the beams that were asked for."""
 
+import copy
 import math
 from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from gpubeam.checks import MAX_TABLE_BYTES, as_count, check_limit
-from gpubeam.dtypes import FloatArray, IntArray, Shape
+from gpubeam.dtypes import ComplexArray, FloatArray, IntArray, Shape
 from gpubeam.geometry.array import SPEED_OF_LIGHT
 from gpubeam.geometry.grid import BeamGrid, check_invertible
+from gpubeam.weights import nufft
 from gpubeam.weights.baselines import fft_weights_from_baselines
 from gpubeam.weights.exact import regridding_weights
 from gpubeam.weights.lags import spread_lags
+from gpubeam.weights.nufft import Nufft
 from gpubeam.weights.sparse import make_interpolators, worst_error
 from gpubeam.weights.windows import Aperture, split_by_axis
 
@@ -46,16 +50,19 @@ class Shaping:
 
     beam_shape: Shape  # of the result
     window: FloatArray | None = None  # (*lengths) weight on each baseline, applied by FFT
-    regridding: Factors | Taps | None = None
+    regridding: Factors | Nufft | Taps | None = None
     pick: IntArray | None = None  # int32 place of each result among what the last step gave
 
-    def head(self, n_channels: int) -> "Shaping":
-        """The same for the first few channels."""
-        if self.regridding is None:
-            return self
-        tables = vars(self.regridding).items()
-        first = {name: table[:n_channels] for name, table in tables if np.ndim(table)}
-        return replace(self, regridding=replace(self.regridding, **first))
+    @property
+    def route(self) -> str:
+        names = {Factors: "gemm", Nufft: "nufft", Taps: "taps"}
+        return "none" if self.regridding is None else names[type(self.regridding)]
+
+    @property
+    def weight_bytes(self) -> int:
+        """Of the tables that have a row for each channel."""
+        tables = vars(self.regridding) if self.regridding else {}
+        return sum(getattr(tables[name], "nbytes", 0) for name in tables.keys() - {"filters"})
 
 
 class Shaper:
@@ -87,31 +94,55 @@ class Shaper:
             return 0.0
         return worst_error(self.grid.sort_axes(self.aperture.response), self._interpolators)
 
-    def for_directions(self, directions: FloatArray | None) -> Shaping:
+    def head(self, n_channels: int) -> "Shaper":
+        """The same for the first few channels."""
+        first = copy.copy(self)
+        first.frequencies = self.frequencies[:n_channels]
+        return first
+
+    def for_directions(self, directions: FloatArray | None, has_nufft: bool = False) -> Shaping:
+        """By the cheapest route, among those that the back end has."""
         grid = self.grid
         if directions is None:
             return Shaping(grid.fft_shape, self._window, pick=grid.fft_order)
         check_invertible(grid.array, grid.fft_shape)
-        shape = (len(directions),)
-        delays = directions @ grid.basis.T / SPEED_OF_LIGHT
+        shape, delays = (len(directions),), self._delays(directions)
         if self._interpolators is not None:
             return Shaping(shape, self._window, self._taps(delays))
-        # A window that factors by axis is folded into the regridding, and then costs nothing.
+        # A window that factors by axis is folded into the GEMMs, and then costs nothing.
         window = self._window if self._window_factors is None else None
-        last = len(grid.lengths) - 1
-        if last == 0:
-            return Shaping(shape, window, Factors(self._factor(delays, [0]), None))
-        short_axes, short_length = list(range(last)), grid.size // grid.lengths[-1]
+        last, short_length = len(grid.lengths) - 1, grid.size // grid.lengths[-1]
+        short_axes = list(range(last))
         long_rows, long_index = self._distinct(delays[:, last:])
         short_rows, short_index = self._distinct(delays[:, :last])
+
+        # Costs count multiply-adds for one output.
+        separate_cost = len(delays) * grid.size
         product_cost = len(long_rows) * (grid.size + len(short_rows) * (short_length + 16))
-        if product_cost >= len(delays) * grid.size:
+        gemm_cost = min(separate_cost, product_cost) + (window is not None) * nufft.cost(grid, 0)
+        if has_nufft and nufft.suits(grid) and nufft.cost(grid, len(delays)) < gemm_cost:
+            return self.by_nufft(directions)
+        if last == 0:
+            return Shaping(shape, window, Factors(self._factor(delays, [0]), None))
+        if separate_cost <= product_cost:
             factors = Factors(self._factor(delays, [last]), self._factor(delays, short_axes))
             return Shaping(shape, window, factors)
         long = self._factor(delays[long_rows], [last])
         factors = Factors(long, self._factor(delays[short_rows], short_axes), is_product=True)
         pick = (short_index * len(long_rows) + long_index).astype(np.int32)
         return Shaping(shape, window, factors, pick)
+
+    def by_nufft(self, directions: FloatArray) -> Shaping:
+        """Whatever it costs. The window is a part of its filters."""
+        axes, delays = self._nufft_axes, self._delays(directions)
+        widths = nufft.widths(self.grid.lengths)
+        starts = self._allocate(len(delays), len(axes), np.int32)
+        weights = self._allocate(len(delays), sum(widths), np.float32)
+        columns = np.split(weights.reshape(-1, sum(widths)), np.cumsum(widths)[:-1], axis=1)
+        for piece, steps in self._pieces(delays, 2 * sum(widths)):
+            for k, axis in enumerate(axes):
+                starts.reshape(-1, len(axes))[piece, k], columns[k][piece] = axis(steps[:, k])
+        return Shaping((len(delays),), None, Nufft(self._nufft_filters, starts, weights))
 
     def for_baselines(self, baseline_weights: ArrayLike) -> Shaping:
         grid, n_channels = self.grid, len(self.frequencies)
@@ -125,6 +156,18 @@ class Shaper:
         matrices = self._allocate(lead[-1], grid.size, self.dtype)
         matrices[...] = grid.sort_axes(weights).reshape(-1, lead[-1], grid.size)
         return Shaping(lead[-1:], self._window, Factors(matrices, None))
+
+    @cached_property
+    def _nufft_axes(self) -> list[nufft.NufftAxis]:
+        return list(map(nufft.NufftAxis, self.grid.extents, self.grid.lengths))
+
+    @cached_property
+    def _nufft_filters(self) -> ComplexArray:
+        return nufft.make_filters(self._nufft_axes, self._window)
+
+    def _delays(self, directions: FloatArray) -> FloatArray:
+        """(n_beams, n_axes) seconds from one cell to the next."""
+        return directions @ self.grid.basis.T / SPEED_OF_LIGHT
 
     def _distinct(self, delays: FloatArray) -> tuple[IntArray, IntArray]:
         """A row for each distinct delay, and each row's place among those."""

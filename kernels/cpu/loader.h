@@ -66,18 +66,27 @@ public:
         stage_scattered<uint32_t>(lanes, out);
     }
 
+    // Reads words that were staged elsewhere, with two words of zeros first.
+    void use(Words* staged) { words = staged; }
+
     void decode(const Source* sources, int count, Voltage* out) const {
-        if (real_is_high(encoding) != conjugate) return decode_parts<true>(sources, count, out);
-        decode_parts<false>(sources, count, out);
+        decode_each(sources, count, [out](int i, Voltage x) { out[i] = x; });
+    }
+
+    // Calls store(i, the weighted voltage of sources[i]).
+    template <class Store>
+    void decode_each(const Source* sources, int count, Store store) const {
+        if (real_is_high(encoding) != conjugate) return decode_parts<true>(sources, count, store);
+        decode_parts<false>(sources, count, store);
     }
 
 private:
-    template <bool Swapped>
-    void decode_parts(const Source* sources, int count, Voltage* out) const {
+    template <bool Swapped, class Store>
+    void decode_parts(const Source* sources, int count, Store store) const {
         const char* staged = (const char*)words;
         const auto weigh = [&](int i, Floats low, Floats high) {
-            out[i] = (Swapped ? Voltage{high, low} : Voltage{low, high}) *
-                     Complex<float>{sources[i].gain_re, sources[i].gain_im};
+            store(i, (Swapped ? Voltage{high, low} : Voltage{low, high}) *
+                         Complex<float>{sources[i].gain_re, sources[i].gain_im});
         };
         if (bits >= 32) {
             for (int i = 0; i < count; ++i) {

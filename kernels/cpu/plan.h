@@ -48,14 +48,17 @@ struct Samples {
     bool conjugate;
 };
 
-// Sums of beam powers. Time is cut into `n_rows` equal rows and each row into `n_pieces`.
-// Each `fine_average` neighbouring fine channels are summed too.
-struct PowerTask {
+struct Inputs {
     Samples samples;
     const bool* keep;  // (time, channel), or null
     ptrdiff_t keep_strides[2];
     const float* gains;     // (channel, pol, antenna, 2)
     ptrdiff_t gain_stride;  // between channels; zero if they share their gains
+};
+
+// Sums of beam powers. Time is cut into `n_rows` equal rows and each row into `n_pieces`.
+// Each `fine_average` neighbouring fine channels are summed too.
+struct PowerTask : Inputs {
     int products, fine_average;
     ptrdiff_t n_rows, n_pieces;
     int lanes_per_sum;  // a power of two; the vector's other lanes work on other sums
@@ -63,23 +66,69 @@ struct PowerTask {
     ptrdiff_t out_strides[2];
 };
 
-// Fine channels. The lattice's "antennas" are the time samples of one spectrum.
-struct SpectrumTask {
-    Samples samples;
-    const float* window;  // (taps × fine, 2)
-    bool descending;
-    float* out;  // (spectrum, channel, fine, pol, antenna, 2)
-    ptrdiff_t out_strides[4];
+// How coarse channels are split, and how a job lays their fine channels over the lanes.
+struct FilterBank {
+    int n_fine, n_taps, n_pol;
+    const float* window;      // (tap, fine): real, and times the field_scale of the samples
+    Axis axis;                // n_fine points padded to twice that
+    int phase;                // of the axis: 1 for the half bins of an even n_fine
+    const int* slot_of_fine;  // where that phase leaves each fine channel of the output
+    int fine_average, lanes_per_sum;
+    int pieces_per_job;  // more than one if the sums of one piece would leave lanes idle
+    int n_steps;         // spectra of each piece that are staged together
 };
 
+// Sums of the powers of fine channels. Time runs through `held`, and on into `powers.samples`.
+// Both have one fine channel; `powers.keep` and the rows count spectra.
+struct FineTask {
+    PowerTask powers;
+    Samples held;
+    ptrdiff_t first_time, n_spectra;
+};
+
+// The fine grid of a non-uniform FFT. There are always three axes; an absent one has one point.
+struct FineGrid {
+    int n_phases, widths[3], n_points[3];
+    int n_axes, n_weights;  // of the axes that are present: the starts and weights of one beam
+    const int* offsets[3];  // of each point, in floats, with the first `width` again at the end
+};
+
+struct NufftTask {
+    const float* sums;  // (channel, row, FFT beam)
+    ptrdiff_t n_channels, n_rows, n_beams;
+    ptrdiff_t channels_per_job;  // more than one if a channel's rows would leave most lanes idle
+    const float* filters;        // (phase, FFT beam, 2)
+    const int* starts;           // (channel, beam, axis)
+    const float* weights;        // (channel, beam, point)
+    float* out;                  // (channel, row, beam)
+};
+
+// Vectors of time samples in a job of tied-array beams.
+constexpr int TIED_VECTORS = 2;
+
+struct TiedTask : Inputs {
+    const float* steering;  // (channel, antenna, beam, 2)
+    ptrdiff_t n_beams;
+    float* out;  // (time, channel, pol, beam, 2)
+};
+
+// Each function does the jobs from `first` to `end` in a workspace of one thread, which must be
+// aligned to 64 bytes, and zero when it is first used.
 struct Kernel {
     const char* name;
     int lanes;
-    // The workspace must be aligned to 64 bytes, and zero when it is first used.
-    size_t (*workspace_bytes)(const Lattice&, int products);
     // A job is one channel of lanes / lanes_per_sum sums.
+    size_t (*power_workspace_bytes)(const Lattice&, int products);
     void (*sum_powers)(const Lattice&, const PowerTask&, void*, ptrdiff_t first, ptrdiff_t end);
-    // A job is `lanes` antennas of one spectrum of one channel.
-    void (*upchannelize)(const Lattice&, const SpectrumTask&, void*, ptrdiff_t first,
-                         ptrdiff_t end);
+    // A job is one coarse channel of pieces_per_job pieces.
+    size_t (*fine_workspace_bytes)(const Lattice&, const FilterBank&, int products);
+    void (*sum_fine_powers)(const Lattice&, const FilterBank&, const FineTask&, void*,
+                            ptrdiff_t first, ptrdiff_t end);
+    // A job is up to `lanes` rows of one channel, or all rows of channels_per_job channels.
+    size_t (*nufft_workspace_bytes)(const Lattice&, const FineGrid&);
+    void (*regrid)(const Lattice&, const FineGrid&, const NufftTask&, void*, ptrdiff_t first,
+                   ptrdiff_t end);
+    // A job is TIED_VECTORS × lanes time samples of one channel.
+    size_t (*tied_workspace_bytes)(ptrdiff_t n_antennas, ptrdiff_t n_beams);
+    void (*tie)(const TiedTask&, void*, ptrdiff_t first, ptrdiff_t end);
 };

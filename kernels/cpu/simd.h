@@ -12,6 +12,10 @@ using Words = Lanes<uint32_t>::type;
 using Ints = Lanes<int32_t>::type;
 using Voltage = Complex<Floats>;
 
+// The standard library's would be shared between the instruction sets' builds.
+constexpr ptrdiff_t smaller(ptrdiff_t a, ptrdiff_t b) { return a < b ? a : b; }
+constexpr ptrdiff_t larger(ptrdiff_t a, ptrdiff_t b) { return a < b ? b : a; }
+
 template <class T>
 GB_INLINE T read(const void* address) {
     T value;
@@ -50,6 +54,12 @@ GB_INLINE void zip(V& a, V& b) {
     b = shuffle<Zip<Run, Group, 1>>(a, b);
     a = lower;
 }
+
+// The even or the odd lanes of a followed by b.
+template <int Odd>
+struct Unzip {
+    static constexpr int at(int i) { return 2 * i + Odd; }
+};
 
 // Lanes 4q to 4q + 3 are the 16 bytes at address(q). Loads place them more cheaply than shuffles.
 template <class Address>

@@ -102,3 +102,11 @@ void transform(const Axis& axis, const Voltage* in, ptrdiff_t stride, ptrdiff_t 
                            1, axis.length, axis.twiddles[0] + 2 * phase * axis.span, 0,
                            n_columns - column < strip ? n_columns - column : strip});
 }
+
+// One phase of the transform of one line. Its bins are left at out[phase × span] and after.
+void transform_phase(const Axis& axis, int phase, const Voltage* in, Voltage* work, Voltage* out,
+                     Prefetcher& prefetcher) {
+    if (axis.n_passes > 1) return descend(axis, 0, phase, axis.span, in, 1, work, out, prefetcher);
+    run_pass<Voltage>(axis, 0, phase, prefetcher,
+                      {in, 1, 1, out + phase * axis.span, 1, 0, axis.twiddles[0], 0, 1});
+}

@@ -103,10 +103,11 @@ private:
     static GB_INLINE void for_own_tasks(Body&& body) {
         unroll<OWN_TASKS>([&](auto own) {
             constexpr int FIRST = decltype(own)::value * GROUP_SIZE;
-            const unsigned place = threadIdx.x % GROUP_SIZE, task = FIRST + place;
+            const unsigned place = threadIdx.x % GROUP_SIZE;
             if constexpr (COLUMNS % GROUP_SIZE == 0)
                 body(own.value, FIRST / COLUMNS, FIRST % COLUMNS + place);
-            else if (FIRST + GROUP_SIZE <= TASKS || task < TASKS)
+            else if (const unsigned task = FIRST + place;
+                     FIRST + GROUP_SIZE <= TASKS || task < TASKS)
                 body(own.value, POWERS > 1 ? task / COLUMNS : 0, task % COLUMNS);
         });
     }

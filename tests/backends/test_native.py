@@ -4,12 +4,24 @@ import importlib
 import itertools
 import sys
 import tracemalloc
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
-from reference import AXES, FORMATS, arrange, assert_close, direct_sum, noise, random_samples
+from reference import (
+    AXES,
+    FORMATS,
+    arrange,
+    assert_close,
+    direct_sum,
+    noise,
+    phasors,
+    random_samples,
+    unit_vectors,
+)
 
 import gpubeam as gb
+from gpubeam.backends import native_selfcheck
 
 SMOOTH = sorted(2**a * 3**b * 5**c for a in range(11) for b in range(7) for c in range(5))
 LENGTHS = [n for n in SMOOTH if n <= 1100] + [2048, 3375, 4096, 15625, 65536]
@@ -118,6 +130,92 @@ def test_the_extension_refuses_what_does_not_fit(native):
     ):
         with pytest.raises(ValueError):
             kernel.sum_powers(**{**good, **change})
+
+
+def assert_each_is_refused(call, good, changes):
+    call(**good)
+    for change in changes:
+        with pytest.raises(ValueError):
+            call(**{**good, **change})
+
+
+def test_the_filter_bank_refuses_what_does_not_fit(native):
+    extension = importlib.import_module("gpubeam._native")
+    spatial = extension.Transform([4], [8], np.arange(4, dtype=np.int32), 0, native.variant)
+    bank = extension.Upchannelizer(spatial, np.ones((2, 3), "f4"), 0, False, False, 1, 1)
+    good = {"held": np.zeros((2, 2, 1, 1, 4), "c8"), "samples": np.zeros((7, 2, 1, 1, 4), "c8")}
+    good |= {"encoding": 0, "first_spectrum": 0, "n_spectra": 2, "keep": None, "n_pieces": 1}
+    good |= {"gains": np.ones((2, 1, 4), "c8"), "out": np.ones((6, 2, 1, 8), "f4"), "n_threads": 1}
+    changes = [{"first_spectrum": 1}, {"first_spectrum": -1}, {"n_spectra": 4}, {"encoding": 2}]
+    changes += [{"held": good["held"][:1]}, {"held": good["held"][:, :1]}]
+    changes += [{"keep": np.ones((9, 2), bool)}, {"out": np.ones((2, 2, 1, 8), "f4")}]
+    assert_each_is_refused(bank.sum_powers, good, changes)
+
+
+def test_the_regridder_refuses_what_does_not_fit(native):
+    regridder = importlib.import_module("gpubeam._native").Regridder([12], [2], native.variant)
+    good = {"sums": np.ones((2, 3, 12), "f4"), "filters": np.ones((1, 12), "c8"), "n_threads": 1}
+    good |= {"starts": np.full((2, 5, 1), 23, "i4"), "weights": np.ones((2, 5, 8), "f4")}
+    good |= {"out": np.ones((2, 3, 5), "f4")}
+    changes = [{"starts": good["starts"] + shift} for shift in (1, -24)]
+    changes += [
+        {name: good[name][..., 1:].copy()} for name in ("sums", "filters", "weights", "out")
+    ]
+    assert_each_is_refused(regridder.regrid, good, changes)
+
+
+@pytest.mark.parametrize(("n_antennas", "n_beams"), [(1, 1), (19, 6), (67, 11), (321, 19)])
+def test_tied_beams_with_awkward_sizes(native, rng, n_antennas, n_beams):
+    positions, sky = rng.normal(size=(n_antennas, 3)), rng.uniform(-0.7, 0.7, (n_beams, 2))
+    steering = phasors(positions, 1e9, unit_vectors(sky)).conj() / np.sqrt(n_antennas)
+    for axes, n_pol in itertools.product(itertools.permutations(AXES), (1, 2)):
+        options = {"n_pol": n_pol, "sample_format": "int4-real-low", "axes": axes, "threads": 2}
+        values, packed = random_samples(rng, (67, 2, n_pol, n_antennas), "int4-real-low")
+        engine = native.build(
+            positions, [1e9, 1e9], engine=gb.TiedArrayBeamformer, directions=sky, **options
+        )
+        assert_close(engine.process(arrange(packed, axes)), values @ steering.T)
+
+
+@pytest.fixture
+def faulty(native, monkeypatch):
+    """Adds an instruction set, "faulty", whose tied-array beams are conjugated."""
+    real = importlib.import_module("gpubeam._native")
+
+    def make_tied(n_antennas, n_beams, name):
+        kernel = real.Tied(n_antennas, n_beams, native.variant)
+
+        def form_beams(out, **arguments):
+            kernel.form_beams(out=out, **arguments)
+            out.imag *= -1 if name == "faulty" else 1
+
+        return SimpleNamespace(form_beams=form_beams)
+
+    extension = SimpleNamespace(
+        instruction_sets=lambda: ["faulty", native.variant],
+        Transform=lambda *arguments: real.Transform(*arguments[:-1], native.variant),
+        Regridder=lambda *arguments: real.Regridder(*arguments[:-1], native.variant),
+        Upchannelizer=real.Upchannelizer,
+        Tied=make_tied,
+    )
+    monkeypatch.setitem(sys.modules, "gpubeam._native", extension)
+    monkeypatch.delenv("GPUBEAM_ISA")
+    native_selfcheck._agrees_with_numpy.cache_clear()
+    return extension
+
+
+def test_a_wrong_kernel_gives_way_to_the_next_with_one_warning(native, faulty):
+    with pytest.warns(RuntimeWarning, match="faulty kernel failed its check.*differs from numpy"):
+        assert native_selfcheck.instruction_set() == native.variant
+    assert native.build(gb.AntennaArray.line(4, 1), 1e9).backend == "native"
+
+
+def test_the_last_wrong_kernel_gives_way_to_numpy(faulty):
+    faulty.instruction_sets = lambda: ["faulty"]
+    with pytest.warns(RuntimeWarning, match="faulty kernel failed its check"):
+        assert "native" not in gb.available_backends()
+    with pytest.raises(gb.BackendUnavailable, match="wrong numbers"):
+        gb.Beamformer(gb.AntennaArray.line(4, 1), 1e9, backend="native")
 
 
 def test_denormals_work_again_after_a_call(native):

@@ -80,6 +80,16 @@ if not sys.argv[1:]:
         directions=gb.direction_grid([0, 0.1, 0.2, 0.5], [0.2, 0.3, -0.1]),
     )
     run(gb.AntennaArray.line(12, 1), "complex", 3, directions=SKY, taps=9)
+    # The non-uniform FFT, in shared memory and in a scratch buffer.
+    many = unit_vectors(rng.uniform(-0.6, 0.6, (300, 2)))
+    run(gb.AntennaArray.grid((2, 35), (1, 1)), "offset4-real-high", 3, directions=many)
+    run(
+        gb.AntennaArray([[0, 0], [9, 3], [20, 44]], np.eye(3)[:2]),
+        "int8",
+        1,
+        directions=many,
+        fft_shape=(45, 90),
+    )
     tied = gb.TiedArrayBeamformer(SMALL, BAND, directions=SKY, backend="cuda")
     assert np.isfinite(tied.process(noise(rng, 3, 2, 1, 4))).all()
 print(*fake_cupy.events)

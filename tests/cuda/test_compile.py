@@ -42,7 +42,7 @@ CASES = [*ARRAYS, *OTHERS, *(share.name for share in SHARES), "CHORD Stokes", "g
 
 def sources(sass, case):
     if case == "general":
-        return [source("general")]
+        return [source("general"), source("nufft")]
     if case in ARRAYS:
         plan = sass.make_plan(make_array(ARRAYS[case]))
     elif case in OTHERS:
@@ -63,6 +63,7 @@ def test_the_presets_use_the_specializations_that_are_compiled(sass):
     assert specialize(sass.make_plan(gb.instrument("casm").array)) is None
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("architecture", ARCHITECTURES)
 @pytest.mark.parametrize("case", CASES)
 def test_kernels_compile_without_spills(sass, case, architecture):

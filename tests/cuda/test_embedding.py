@@ -228,6 +228,14 @@ def test_a_wrong_upchannelizer_gives_way_too(double, x):
     assert_close(engine.process(x), expected(x, upchannelize=2, channel_width=1e6))
 
 
+def test_a_wrong_nufft_gives_way_before_any_directions_ask_for_it(double, rng, x):
+    double.faults["edit"] = lambda code: code.replace("lag * filters[at]", "lag")
+    with pytest.warns(RuntimeWarning, match="general path is used.*differs from numpy"):
+        engine = build()
+    engine.set_directions(rng.uniform(-0.7, 0.7, (700, 2)))
+    assert engine.regridding == "gemm"
+
+
 def test_a_fused_kernel_that_does_not_compile_gives_way_too(double):
     double.faults["compile fused"] = double.CompileException("too many registers")
     with pytest.warns(RuntimeWarning, match="too many registers"):

@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 import traffic
+from cases import CHORD_TO_SKY
 
 import gpubeam as gb
 from gpubeam.engine.telescopes import SHARES
@@ -14,10 +15,15 @@ pytestmark = pytest.mark.cuda
 def test_few_launches_and_bounded_memory(double, share):
     found = traffic.count(double, share)
     assert double.events["fused"] == 1 and double.events["fft"] == 0
-    assert 4 <= found["launches"] <= 9 and found["allocations"] == 0
+    assert 4 <= found["launches"] <= 8 and found["allocations"] == 0
     assert found["memory"] < 2e9
     # Fine channels are written and read once, as complex64.
-    assert (17 < found["bytes"] < 21) if "upchannelize" in share.options else found["bytes"] < 4
+    assert (17 < found["bytes"] < 20) if "upchannelize" in share.options else found["bytes"] < 4
+
+
+def test_chord_to_arbitrary_directions(double):
+    found = traffic.count(double, CHORD_TO_SKY)
+    assert double.events["nufft"] == 1 and found["launches"] <= 8 and found["memory"] < 2e9
 
 
 def test_a_given_tile_bytes_still_bounds_the_work_buffers(double):

@@ -7,7 +7,7 @@ from support import ROOT, run_python, sanitizer_environment
 
 from gpubeam.backends.cuda.sources import source
 
-pytestmark = pytest.mark.cuda
+pytestmark = [pytest.mark.cuda, pytest.mark.slow]
 SCRIPT = ROOT / "tests" / "cuda" / "exercise.py"
 
 
@@ -16,7 +16,7 @@ def test_every_kernel_is_clean(double, sanitizer):
     result = run_python(SCRIPT, **sanitizer_environment(sanitizer))
     assert result.returncode == 0 and "Sanitizer" not in result.stderr, result.stderr
     kernels = re.findall(r"__global__ void (\w+)\(", source("general"))
-    assert set(result.stdout.split()) >= {"fused", "upchannelize", *kernels}
+    assert set(result.stdout.split()) >= {"fused", "upchannelize", "nufft", *kernels}
 
 
 @pytest.mark.parametrize("barrier", range(source("fused").count("__syncthreads();")))

@@ -109,7 +109,7 @@ def test_a_product_grid_takes_two_small_gemms():
         gb.instrument("chime"),
     )
     memory = [
-        gb.Beamformer(chime.array, 6e8, directions=d)._memory()["weights"]
+        gb.Beamformer(chime.array, 6e8, directions=d, fused=False)._memory()["weights"]
         for d in (grid, gb.direction_fan(grid[0], grid[-1], 1024))
     ]
     assert memory == [4 * (4 * 8 + 256 * 512), 4 * 1024 * (8 + 512)]

@@ -1,6 +1,5 @@
 """Every back end and path against the float64 direct sum."""
 
-import itertools
 import pickle
 
 import numpy as np
@@ -12,6 +11,7 @@ from reference import (
     FORMATS,
     arrange,
     assert_close,
+    check,
     direct_sum,
     noise,
     phasors,
@@ -29,28 +29,6 @@ BAND = np.array([612e6, 611e6, 610e6, 609e6])
 DIRECTIONS = unit_vectors([[0.31, -0.22], [-0.5, 0.1], [0.0, 0.0], [0.05, 0.83]])
 # Twice 6 × 12 is a size that the fused CUDA kernel serves.
 FUSED_SHAPE = (12, 24)
-
-
-def check(rig, rng, array, frequencies, n_times, *, cuts=(), masked=False, **options):
-    """Streams random samples through an engine, and returns the engine."""
-    engine_only = {"n_pol": 1, "sample_format": "complex", "axes": AXES}
-    for key in (*engine_only, "tile_bytes", "threads"):
-        if key in options:
-            engine_only[key] = options.pop(key)
-    shape = (n_times, len(frequencies), engine_only["n_pol"], array.n_antennas)
-    values, packed = random_samples(rng, shape, engine_only["sample_format"])
-    mask = rng.random(shape[:2]) < 0.93 if masked else None
-    engine = rig.build(array, frequencies, **options, **engine_only)
-    parts, counts = [], []
-    for start, end in itertools.pairwise([0, *sorted(cuts), n_times]):
-        keep = mask[start:end] if masked and not mask[start:end].all() else None
-        parts.append(rig.process(engine, arrange(packed[start:end], engine_only["axes"]), keep))
-        counts.append(rig.get(engine.counts))
-    options["fft_shape"] = engine.fft_shape
-    expected, expected_counts = direct_sum(array, frequencies, values, mask=mask, **options)
-    assert_close(np.concatenate(parts), expected)
-    np.testing.assert_array_equal(np.concatenate(counts), expected_counts)
-    return engine
 
 
 def random_array(rng):

@@ -22,6 +22,7 @@ from gpubeam.backends.cuda.tiling import Batch, Tiling, choose_tiling, cut_batch
 from gpubeam.backends.plan import Plan, Resources
 from gpubeam.backends.schedule import Channels, size
 from gpubeam.dtypes import ComplexArray
+from gpubeam.weights import nufft
 from gpubeam.weights.shaping import Shaping
 
 # Longer sums are cut into pieces and added in float64, which keeps rounding under 1e-5.
@@ -33,6 +34,7 @@ class CudaBackend(Backend):
 
     def __init__(self, plan: Plan, resources: Resources) -> None:
         super().__init__(plan)
+        self.has_nufft = resources.fused and nufft.suits(plan.grid)
         self._feeder = Feeder(plan.layout, resources)
         self._feeder.outlast(self)
         with self._feeder.ordered():
@@ -42,7 +44,7 @@ class CudaBackend(Backend):
             if plan.n_fine > 1:
                 fine_sizes = specialize_upchannelizer(plan) if resources.fused else None
                 self._upchannelizer = Upchannelizer(plan, fine_sizes)
-            self._regridder = Regridder(plan.grid.lengths)
+            self._regridder = Regridder(plan.grid.lengths, self.has_nufft)
             self._averager = Averager(plan, self._regridder)
             self._gain_upload = Upload("gains")  # as the stage arranges them
             self._pieces = Buffer("partial sums")  # as the stage writes them

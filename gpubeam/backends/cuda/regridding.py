@@ -8,7 +8,9 @@ import numpy as np
 
 from gpubeam.backends.cuda.launch import Gemm, Step, Steps, kernel
 from gpubeam.backends.cuda.memory import CUFFT_INVERSE, Buffer, Transform, Upload
+from gpubeam.backends.cuda.nufft import NufftKernel
 from gpubeam.dtypes import AnyArray, Shape
+from gpubeam.weights.nufft import Nufft
 from gpubeam.weights.shaping import Factors, Shaping, Taps
 
 # Steps that return the array in which they leave their result.
@@ -17,13 +19,15 @@ _FEWER_WEIGHTS = "use fewer directions or channels in one engine, or taps"
 
 
 class Regridder:
-    def __init__(self, lengths: Shape) -> None:
+    def __init__(self, lengths: Shape, has_nufft: bool) -> None:
         self._n_fft = math.prod(lengths)
         self._shaping: Shaping | None = None
         self._tables: dict[str, Any] = {}
         self._uploads: dict[str, Upload] = {}
         self._first, self._second = (Buffer("partly regridded beams") for _ in range(2))
         self._lags = Transform(lengths)
+        if has_nufft:
+            self._nufft = NufftKernel(lengths)
         self.n_beams = 0
         self.sum_bytes = 0  # of work buffers, for one product of one row of one channel
         self.places: object = None  # changes if steps that were made before no longer hold
@@ -42,7 +46,12 @@ class Regridder:
         if shaping is self._shaping:
             return
         self._shaping = None
-        self._tables = {name: self._send(name, table) for name, table in _arrange(shaping).items()}
+        regridding = shaping.regridding
+        if isinstance(regridding, Nufft):
+            tables = self._nufft.arrange(regridding)
+        else:
+            tables = _arrange(shaping)
+        self._tables = {name: self._send(name, table) for name, table in tables.items()}
         self.n_beams = math.prod(shaping.beam_shape)
         self.sum_bytes = self._count_bytes(shaping)
         self.places = [(name, table.shape, table.data.ptr) for name, table in self._tables.items()]
@@ -55,6 +64,8 @@ class Regridder:
 
     def _count_bytes(self, shaping: Shaping) -> int:
         regridding = shaping.regridding
+        if isinstance(regridding, Nufft):
+            return 4 * self.n_beams + self._nufft.scratch_bytes
         n_values = self.n_beams if regridding is not None else 0
         if isinstance(regridding, Factors) and regridding.short is not None:
             _, n_short, short_length = regridding.short.shape
@@ -69,6 +80,11 @@ class Regridder:
             yield from self._apply_window(sums)
         if "weights" not in self._tables:
             return sums
+        if "starts" in self._tables:
+            out = self._first.take((*sums.shape[:2], self.n_beams), np.float32)
+            starts, weights = (self._tables[name][channels] for name in ("starts", "weights"))
+            yield self._nufft(sums, self._tables["filters"], starts, weights, out)
+            return out
         apply = self._apply_taps if "places" in self._tables else self._apply_factors
         return (yield from apply(sums, channels))
 

@@ -1,0 +1,77 @@
+"""Compares a back end with `numpy` on a few small blocks, before it is trusted."""
+
+from collections.abc import Iterable
+from typing import Any
+
+import numpy as np
+
+from gpubeam.backends.base import Backend
+from gpubeam.backends.host import HostBackend
+from gpubeam.backends.host_tied import NumpyTied
+from gpubeam.backends.numpy_transforms import NumpyTransforms
+from gpubeam.backends.plan import Resources
+from gpubeam.dtypes import ComplexArray, FloatArray, Shape
+from gpubeam.formats import Layout
+from gpubeam.geometry.directions import as_directions
+from gpubeam.geometry.grid import lag_shape
+from gpubeam.weights import nufft
+from gpubeam.weights.shaping import Shaper, Shaping
+
+TOLERANCE = 1e-5  # of the peak
+
+
+class Mismatch(RuntimeError):
+    pass
+
+
+def compare_beams(backend: Backend, shaper: Shaper) -> None:
+    """Tries each route of regridding that `set_directions` could choose later."""
+    plan, grid = backend.plan, backend.plan.grid
+    shaper = shaper.head(plan.n_outputs * plan.late_average)
+    shapings = [shaper.for_directions(None)] * 2
+    if all(np.greater_equal(grid.fft_shape, lag_shape(grid.array))):
+        scattered = as_directions([[0.31, -0.22], [-0.5, 0.1], [0.05, 0.83]])
+        shapings[1:] = map(shaper.for_directions, (scattered, _product_grid(shaper)))
+    pairs: list[tuple[Shaping, Shaping]] = list(zip(shapings, shapings, strict=True))
+    if backend.has_nufft and nufft.suits(grid) and shapings[1].route == "gemm":
+        pairs.append((shaper.by_nufft(scattered), shapings[1]))
+    reference = HostBackend(plan, Resources(), NumpyTransforms(plan, 1))
+    n_times = (plan.time_average + plan.pfb_taps) * plan.n_fine + 1
+    _compare(backend, reference, plan.layout, n_times, pairs)
+
+
+def compare_tied(backend: Any, layout: Layout) -> None:
+    steering = _noise(np.random.default_rng(1), (layout.n_channels, layout.n_antennas, 3))
+    _compare(backend, NumpyTied(layout, Resources()), layout, 19, [(steering, steering)] * 2)
+
+
+def _product_grid(shaper: Shaper) -> FloatArray:
+    """Beams in rows and columns of the lattice. They need not be unit vectors to serve here."""
+    basis = shaper.grid.basis
+    places = np.indices((3,) * len(basis)).reshape(len(basis), -1).T - 0.7
+    return np.asarray(0.3 * places * np.linalg.norm(basis, axis=1) @ np.linalg.pinv(basis).T)
+
+
+def _noise(generator: np.random.Generator, shape: Shape) -> ComplexArray:
+    return generator.standard_normal((*shape, 2), np.float32).view(np.complex64)[..., 0]
+
+
+def _compare(
+    backend: Any, reference: Any, layout: Layout, n_times: int, weights: Iterable[tuple[Any, Any]]
+) -> None:
+    """A block for each pair of weights. They try the carry, a mask, and both complex widths."""
+    generator, shape = np.random.default_rng(0), tuple(layout.sizes.values())
+    gains = _noise(generator, shape)
+    for index, (own_weights, reference_weights) in enumerate(weights):
+        block = layout.pack(3 * _noise(generator, (n_times, *shape)))
+        block = block.astype(np.complex128) if index == 1 and block.dtype.kind == "c" else block
+        mask = np.ones((n_times, layout.n_channels), bool)
+        mask[0, 0] = index > 0
+        found = backend.process(block, mask, None, None, gains, own_weights)
+        wanted = reference.process(block, mask, None, None, gains, reference_weights)
+        error, peak = np.abs(found - wanted).max(), np.abs(wanted).max()
+        if not error <= TOLERANCE * peak:
+            raise Mismatch(
+                f"on a test block {backend.name} differs from numpy by {error:.2g}, where the peak "
+                f"is {peak:.2g}; report what `gpubeam selftest` prints, or name another backend"
+            )
