@@ -139,7 +139,7 @@ def others_table():
             f"{ratio('regridding', of='exact', to='none') - 1:.0%}",
         ),
         (
-            "`taps=7` against exact regridding, for those beams without averaging",
+            "`taps=7` against the non-uniform FFT, for those beams without averaging",
             f"{ratio('taps', of=None, to=7):.1f}× as fast",
         ),
         (

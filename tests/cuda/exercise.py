@@ -41,7 +41,8 @@ def run(array, sample_format, n_times, taps=None, fused=True, **options):
     )
     parts = [map(fake_cupy.asarray, (packed[s], mask[s])) for s in (np.s_[:1], np.s_[1:])]
     found = np.concatenate([engine.process(x, mask=keep).get() for x, keep in parts])
-    expected, _ = direct_sum(array, BAND, values, mask=mask, fft_shape=engine.fft_shape, **options)
+    options["fft_shape"] = engine.fft_shape
+    expected, _ = direct_sum(array, BAND, values, mask=mask, **options)
     assert_close(found, expected, 1e-5 + 10 * engine.regridding_error)
 
 
