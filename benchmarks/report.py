@@ -16,8 +16,8 @@ from cases import CPU_SHARES, SHAPES, VARIANTS, label, markdown
 from matplotlib.figure import Figure
 
 from gpubeam.backends.choice import describe
-from gpubeam.backends.native_selfcheck import instruction_set
-from gpubeam.engine.telescopes import SHARES
+from gpubeam.backends.cpu.selfcheck import instruction_set
+from gpubeam.pipeline.telescopes import SHARES
 
 ROOT = Path(__file__).parents[1]
 NAMES = {

@@ -12,8 +12,8 @@ import pytest
 from cases import AXIS_ORDERS, SHAPES, SKY, VARIANTS, Case, check_equal, label
 
 import gpubeam as gb
-from gpubeam.backends.native_selfcheck import instruction_set
-from gpubeam.backends.native_transforms import load_extension
+from gpubeam.backends.cpu.native_transforms import load_extension
+from gpubeam.backends.cpu.selfcheck import instruction_set
 
 make_case = cache(Case)
 

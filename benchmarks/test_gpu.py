@@ -8,8 +8,7 @@ import pytest
 from cases import SHAPES, Case, check_equal, label
 
 import gpubeam as gb
-from gpubeam.cli.real_time import time_share
-from gpubeam.engine.telescopes import SHARES
+from gpubeam.pipeline.telescopes import SHARES, time_share
 
 pytestmark = pytest.mark.skipif("cuda" not in gb.available_backends(), reason="there is no GPU")
 

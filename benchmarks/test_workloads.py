@@ -10,8 +10,8 @@ import numpy as np
 import pytest
 from cases import AXIS_ORDERS, Case
 
-from gpubeam.io.guppi_header import format_cards
-from gpubeam.io.layout_tables import COSINES, format_table
+from gpubeam.io.recordings.guppi_header import format_cards
+from gpubeam.io.tables.vectors import COSINES, format_table
 
 pytestmark = pytest.mark.skipif(sys.platform != "linux", reason="memory is read from /proc")
 

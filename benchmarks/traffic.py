@@ -10,7 +10,7 @@ import numpy as np
 from cases import GPU_SHARES, markdown
 
 from gpubeam.backends.cuda.samples import Offset, Samples
-from gpubeam.formats import ENCODINGS
+from gpubeam.samples import ENCODINGS
 
 SAMPLE_BYTES = {"complex64": 8, "complex128": 16, "int8": 2, "int16": 4}
 A40 = {"dry": True, "total memory": 48 * 10**9, "multiprocessors": 84}

@@ -1,10 +1,12 @@
 """Installs a wheel, an sdist and a git URL outside the checkout, and runs the demo from each.
-From the wheel it also follows the README and the docs, and tests the portable kernel."""
+From the wheel it also follows the README and the docs, and tests the portable kernel. Last, it
+tries the lowest version that pyproject.toml allows of each package."""
 
 import os
 import subprocess
 import sys
 import tempfile
+import tomllib
 from pathlib import Path
 
 ROOT = Path(__file__).resolve().parents[1]
@@ -12,6 +14,7 @@ SHIPPED = (
     "import gpubeam, importlib.resources as r; from gpubeam.backends.cuda.sources import source; "
     "assert (r.files('gpubeam') / 'py.typed').is_file() and 'butterfly' in source('fused')"
 )
+SEES_BLAS = "import gpubeam.threads as threads; assert threads._blas().lib_controllers"
 
 with tempfile.TemporaryDirectory() as name:
     folder = Path(name)
@@ -44,3 +47,20 @@ with tempfile.TemporaryDirectory() as name:
     # The make targets build only this machine's best instruction set, and the wheel has all.
     engine_tests = "-k", "native-portable or native-neon", ROOT / "tests" / "engine"
     subprocess.run(["venv/bin/pytest", "-q", *engine_tests], cwd=folder, check=True)
+
+    project = tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]
+    extras = [project["optional-dependencies"][name] for name in ("plot", "sky", "hdf5-filters")]
+    lowest = [
+        line.replace(">=", "==") for lines in (project["dependencies"], *extras) for line in lines
+    ]
+    run("venv/bin/pip", "install", "-q", "--only-binary", ":all:", *lowest)
+    run("venv/bin/python", "-c", SEES_BLAS)
+    files = [
+        "cli/test_config.py",
+        "io/tables",
+        "io/recordings/test_sites.py",
+        "pipeline/test_run.py",
+    ]
+    # Old packages warn of one another, which is no fault of gpubeam's.
+    tests = "-W", "ignore::DeprecationWarning", examples, *(ROOT / "tests" / name for name in files)
+    subprocess.run(["venv/bin/pytest", "-q", *tests], cwd=folder, check=True)

@@ -11,6 +11,7 @@ import gpubeam as gb
 from gpubeam.cli.main import main
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+RELEASED = sorted((ROOT / "tests" / "data").glob("examples-*/*.md"))
 BLOCK = re.compile(r"(?:<!-- (\S+) -->\n)?```(python|console|toml)\n(.*?)```", re.S)
 
 
@@ -29,7 +30,9 @@ def run_page(page, *, on_gpu):
 
 
 @pytest.mark.parametrize(
-    "page", [p for p in PAGES if BLOCK.search(p.read_text("utf-8"))], ids=lambda p: p.name
+    "page",
+    [p for p in PAGES if BLOCK.search(p.read_text("utf-8"))] + RELEASED,
+    ids=lambda p: str(p.relative_to(ROOT)),
 )
 def test_examples(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)

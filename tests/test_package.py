@@ -15,15 +15,20 @@ import gpubeam as gb
 from gpubeam.cli.main import gpubeam
 
 STORED = ROOT / "tests" / "data" / "beams-v1.h5"
+# Each part may import those in the rows above it.
 LAYERS = [
-    {"dtypes"},
+    {"dtypes", "names", "choices", "threads"},
     {"checks"},
-    {"formats"},
+    {"samples"},
     {"geometry"},
     {"weights"},
     {"backends"},
-    {"io", "analysis", "engine"},
+    {"io", "engine", "simulation", "sensitivity"},
+    {"localization"},
+    {"plots"},
+    {"pipeline"},
     {"cli"},
+    {"__init__", "__main__"},
 ]
 
 
@@ -37,10 +42,12 @@ def public_interface():
     for name in gb.__all__:
         member = getattr(gb, name)
         if dataclasses.is_dataclass(member):
-            yield f"{name}: {', '.join(field.name for field in dataclasses.fields(member))}"
+            fields = [field.name for field in dataclasses.fields(member) if field.name[0] != "_"]
+            yield f"{name}: {', '.join(fields)}"
         else:
             yield name + ("" if name == "BackendUnavailable" else signature(member))
-        for key in sorted(vars(member)) if inspect.isclass(member) else ():
+        own = [kind for kind in getattr(member, "__mro__", ()) if "gpubeam" in kind.__module__]
+        for key in sorted({key for kind in own for key in vars(kind)}):
             if not key.startswith("_") and key not in getattr(member, "__dataclass_fields__", ()):
                 part = getattr(member, key)
                 yield f"{name}.{key}{signature(part) if callable(part) else ''}"
@@ -81,18 +88,51 @@ def test_a_later_format_asks_for_an_upgrade(tmp_path):
         gb.read_beams(tmp_path / STORED.name)
 
 
+def sources():
+    for path in (ROOT / "gpubeam").rglob("*.py"):
+        part = path.relative_to(ROOT / "gpubeam").parts[0].removesuffix(".py")
+        yield path, part, ast.parse(path.read_text("utf-8"))
+
+
+def imported_modules(tree):
+    for node in ast.walk(tree):
+        if isinstance(node, ast.Import):
+            yield from (alias.name for alias in node.names)
+        elif isinstance(node, ast.ImportFrom):
+            assert node.level == 0
+            yield from (f"{node.module}.{alias.name}" for alias in node.names)
+
+
 def test_imports_point_one_way():
     height = {name: i for i, layer in enumerate(LAYERS) for name in layer}
-    for path in (ROOT / "gpubeam").rglob("*.py"):
-        own = path.relative_to(ROOT / "gpubeam").parts[0].removesuffix(".py")
-        for node in ast.walk(ast.parse(path.read_text("utf-8"))) if own in height else ():
-            if isinstance(node, ast.ImportFrom) and (
-                found := re.match(r"gpubeam\.(\w+)", node.module)
-            ):
-                assert found[1] == own or height[found[1]] < height[own], f"{path}: {node.module}"
+    for path, own, tree in sources():
+        for module in imported_modules(tree):
+            package, other = [*module.split("."), ""][:2]
+            if package == "gpubeam" and other != own:
+                assert height[other] < height[own], f"{path}: {module}"
+            assert own == "cli" or package not in ("click", "rich", "rich_click"), path
+
+
+def test_only_the_command_line_knows_a_flag():
+    flags = {flag for c in gpubeam.commands.values() for p in c.params for flag in p.opts}
+    for path, own, tree in sources():
+        texts = [node.value for node in ast.walk(tree) if isinstance(node, ast.Constant)]
+        found = set(re.findall(r"--[a-z-]+", " ".join(map(str, texts))))
+        assert own == "cli" or not found & flags, path
+
+
+@pytest.mark.parametrize("line", ["--version", "--help", "run --help"])
+def test_help_loads_no_scipy(line):
+    code = (
+        f"from gpubeam.cli.main import main; main({line.split()}); import sys; print(*sys.modules)"
+    )
+    printed = run_python("-c", code).stdout.split()
+    assert "gpubeam.cli.run" in printed and not {"scipy", "h5py"} & set(printed)
 
 
 def test_importing_loads_nothing_heavy():
-    loaded = run_python("-c", "import sys, gpubeam; print(*sys.modules)").stdout.split()
-    assert "gpubeam" in loaded
+    loaded = run_python(
+        "-c", "import sys; from gpubeam import *; print(*sys.modules)"
+    ).stdout.split()
+    assert "gpubeam.plots" in loaded
     assert not {"cupy", "cuda", "h5py", "matplotlib", "mpi4py", "astropy", "click"} & set(loaded)

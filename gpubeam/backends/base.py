@@ -7,8 +7,9 @@ from typing import Any
 import numpy as np
 
 from gpubeam.backends.plan import Plan
+from gpubeam.checks import as_host, check_mask
 from gpubeam.dtypes import AnyArray, BoolArray, ComplexArray, FloatArray, IntArray, Shape
-from gpubeam.formats import Layout
+from gpubeam.samples import Layout
 from gpubeam.weights.shaping import Shaping
 
 
@@ -68,37 +69,6 @@ class Backend(ABC):
     def advance(self, n_times: int, n_spectra: int) -> None:
         self.n_open = (self.n_open + n_spectra) % self.plan.time_average
         self.n_held += n_times - n_spectra * self.plan.n_fine
-
-
-def is_on_device(array: Any) -> bool:
-    if isinstance(array, np.ndarray):
-        return False
-    if hasattr(array, "__dlpack_device__"):
-        return array.__dlpack_device__()[0] not in (1, 3)  # plain and pinned host memory
-    return hasattr(array, "__cuda_array_interface__")
-
-
-def as_host(name: str, array: Any) -> Any:
-    if type(array) is np.ndarray:
-        return array
-    if is_on_device(array):
-        raise TypeError(
-            f"{name} is on a GPU, which needs backend='cuda' and voltages on that GPU too"
-        )
-    if isinstance(array, np.ma.MaskedArray):
-        raise TypeError(f"{name} is a masked array; pass plain arrays, and flags as mask=")
-    if hasattr(array, "__dlpack__") and not hasattr(array, "__array__"):
-        return np.from_dlpack(array)
-    return np.asarray(array)
-
-
-def check_mask(mask: Any, n_times: int, n_channels: int) -> None:
-    if mask.dtype != np.bool_:
-        raise TypeError(f"mask must be boolean, true to keep, got {mask.dtype}")
-    if mask.shape != (n_times, n_channels):
-        raise ValueError(
-            f"mask must have shape (time, channel) = {(n_times, n_channels)}, got {mask.shape}"
-        )
 
 
 def check_host_block(layout: Layout, voltages: Any, mask: Any) -> tuple[Any, Any, int, int]:

@@ -5,18 +5,18 @@ from functools import cache
 from typing import Any
 
 from gpubeam.backends.base import Backend, BackendUnavailable
+from gpubeam.backends.cpu.backend import HostBackend
+from gpubeam.backends.cpu.native_transforms import NativeTransforms
+from gpubeam.backends.cpu.numpy_transforms import NumpyTransforms
+from gpubeam.backends.cpu.selfcheck import instruction_set
+from gpubeam.backends.cpu.tied import NativeTied, NumpyTied
 from gpubeam.backends.cuda import probe
-from gpubeam.backends.host import HostBackend
-from gpubeam.backends.host_tied import NativeTied, NumpyTied
-from gpubeam.backends.native_selfcheck import instruction_set
-from gpubeam.backends.native_transforms import NativeTransforms
-from gpubeam.backends.numpy_transforms import NumpyTransforms
 from gpubeam.backends.plan import Plan, Resources
 from gpubeam.checks import as_choice
-from gpubeam.formats import Layout
+from gpubeam.choices import BACKENDS
+from gpubeam.names import option
+from gpubeam.samples import Layout
 from gpubeam.weights.shaping import Shaper
-
-BACKENDS = ("cuda", "native", "numpy")
 
 
 def describe(name: str, device: int | None = None) -> str:
@@ -51,7 +51,7 @@ def resolve(name: str, device: int | None) -> str:
         if (reason := why_not(name, device)) is not None:
             if reason == probe.NO_GPU:
                 reason += "; it needs one, its driver, and gpubeam's extra cuda12 or cuda13"
-            raise BackendUnavailable(f"backend={name!r} cannot run: {reason}")
+            raise BackendUnavailable(f"{option('backend', name)} cannot run: {reason}")
         return name
     if (reason := why_not("cuda", device)) is None:
         return "cuda"

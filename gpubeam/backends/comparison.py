@@ -6,14 +6,14 @@ from typing import Any
 import numpy as np
 
 from gpubeam.backends.base import Backend
-from gpubeam.backends.host import HostBackend
-from gpubeam.backends.host_tied import NumpyTied
-from gpubeam.backends.numpy_transforms import NumpyTransforms
+from gpubeam.backends.cpu.backend import HostBackend
+from gpubeam.backends.cpu.numpy_transforms import NumpyTransforms
+from gpubeam.backends.cpu.tied import NumpyTied
 from gpubeam.backends.plan import Resources
 from gpubeam.dtypes import ComplexArray, FloatArray, Shape
-from gpubeam.formats import Layout
 from gpubeam.geometry.directions import as_directions
 from gpubeam.geometry.grid import lag_shape
+from gpubeam.samples import Layout
 from gpubeam.weights import nufft
 from gpubeam.weights.shaping import Shaper, Shaping
 

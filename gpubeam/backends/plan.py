@@ -5,8 +5,8 @@ from dataclasses import dataclass
 from functools import cached_property
 
 from gpubeam.dtypes import ComplexArray, FloatArray
-from gpubeam.formats import Layout
 from gpubeam.geometry.grid import BeamGrid
+from gpubeam.samples import Layout
 from gpubeam.weights.channels import real_spectrum_window, spectrum_window
 
 # The same order as Products in kernels/common/products.h.

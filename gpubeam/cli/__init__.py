@@ -1,1 +1,4 @@
-"""The command line, one module for each command."""
+"""The command line: a module for each command, which turns flags into settings and prints.
+
+A command imports its work only when it runs, so that `--help` and `--version` answer at once.
+"""

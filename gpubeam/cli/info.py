@@ -1,22 +1,110 @@
-"""`gpubeam info`: which back ends work here."""
+"""`gpubeam info`: what a file holds, or which back ends work here."""
 
 import importlib.metadata
+from dataclasses import replace
+from datetime import datetime, timedelta
+from pathlib import Path
 
-import click
+import rich_click as click
 
-from gpubeam.backends.base import BackendUnavailable
-from gpubeam.backends.choice import BACKENDS, available_backends, describe
-from gpubeam.backends.threads import usable_cores
-from gpubeam.cli.messages import print_facts
+from gpubeam.choices import BACKENDS
+from gpubeam.cli import options
+from gpubeam.cli.config import config_option
+from gpubeam.cli.messages import format_bytes, format_shape, print_facts
+from gpubeam.cli.parsing import FILE
+from gpubeam.dtypes import FloatArray
+from gpubeam.io.outputs.hdf5 import count_rows, is_beam_file, read_beams
+from gpubeam.io.recordings.description import Description
+from gpubeam.io.recordings.formats import open_described
+from gpubeam.pipeline.settings import ArraySettings, warn_of_given
 
 
-@click.command("info")
-def command() -> None:
-    """Say which back ends work here, and why the others do not."""
-    facts = {"gpubeam": importlib.metadata.version("gpubeam")}
+@click.command("info", short_help="Describe a file, or say which back ends work here.")
+@click.argument("recording", type=FILE, required=False)
+@config_option
+@options.array_options
+@options.recording_options
+def command(recording: Path | None, array: ArraySettings, description: Description) -> None:
+    """Describe RECORDING as `run` would read it, or a file of beams.
+
+    \b
+    For example:
+      gpubeam info obs.0000.raw
+
+    Without a file, say which back ends work here, and why the others do not.
+    """
+    if recording is not None and not is_beam_file(recording):
+        print_facts(_describe_recording(recording, array, description))
+        return
+    for settings in (array, description):
+        warn_of_given(settings, "no recording of voltages is given")
+    print_facts(_describe_machine() if recording is None else _describe_beams(recording))
+
+
+def _describe_machine() -> dict[str, object]:
+    from gpubeam.backends.base import BackendUnavailable
+    from gpubeam.backends.choice import available_backends, describe
+    from gpubeam.threads import usable_cores
+
+    facts: dict[str, object] = {"gpubeam": importlib.metadata.version("gpubeam")}
     for name in BACKENDS:
         try:
             facts[name] = f"works: {describe(name)}"
         except BackendUnavailable as error:
             facts[name] = f"unavailable: {error}"
-    print_facts({**facts, "auto chooses": available_backends()[0], "threads": usable_cores()})
+    return {**facts, "auto chooses": available_backends()[0], "threads": usable_cores()}
+
+
+def _describe_recording(path: Path, array: ArraySettings, stated: Description) -> dict[str, str]:
+    from gpubeam.pipeline.inputs import load_antennas
+    from gpubeam.pipeline.output import name_files
+
+    cells = ""
+    if array.antennas is None and array.instrument is None:
+        warn_of_given(array, "no array is given")
+    else:
+        antennas, _ = load_antennas(array)
+        stated = replace(stated, n_antennas=antennas.n_antennas)
+        cells = f", on {format_shape(antennas.shape)} cells"
+    recording = open_described(path, stated)
+    layout, n_samples = recording.layout, recording.n_samples or 0
+    size = format_bytes(sum(file.stat().st_size for file in recording.paths))
+    width = "" if recording.channel_width is None else f", {recording.channel_width:.9g} Hz apart"
+    return {
+        "files": f"{name_files(recording.paths or [path])}, {size}",
+        "format": recording.file_format,
+        "samples": f"{layout.sample_format} as {','.join(layout.axes)}"
+        + ", conjugated" * layout.conjugate,
+        "antennas": f"{layout.n_antennas:,}{cells}",
+        "polarizations": str(layout.n_pol),
+        "channels": _describe_band(recording.frequencies) + width,
+        "length": f"{n_samples * recording.sample_time:.6g} s: {n_samples:,} samples, "
+        f"{recording.sample_time * 1e6:.6g} µs apart",
+        "start": _describe_time(recording.start_mjd),
+    }
+
+
+def _describe_beams(path: Path) -> dict[str, str]:
+    head, n_rows = read_beams(path, rows=slice(0, 0)), count_rows(path)
+    return {
+        "format": "beams from gpubeam" + ", incomplete" * (not head.complete),
+        "power": f"{format_shape((n_rows, *head.power.shape[1:]))}, of {', '.join(head.products)}",
+        "antennas": f"{head.array.n_antennas:,}, on {format_shape(head.array.shape)} cells",
+        "channels": _describe_band(head.frequencies),
+        "length": f"{n_rows * head.time_step:.6g} s, in steps of {head.time_step * 1e3:.6g} ms",
+        "start": _describe_time(head.start_mjd),
+    }
+
+
+def _describe_band(frequencies: FloatArray) -> str:
+    first, last = frequencies[[0, -1]] / 1e6
+    return f"{len(frequencies):,}, from {first:.9g} to {last:.9g} MHz"
+
+
+def _describe_time(mjd: float | None) -> str:
+    if mjd is None:
+        return "unknown"
+    if not 0 <= mjd < 10**6:
+        return f"MJD {mjd}"
+    date = datetime(1858, 11, 17) + timedelta(days=mjd)
+    return f"{date.isoformat(' ', 'microseconds')} UTC, MJD {mjd:.11f}"

@@ -2,155 +2,109 @@
 
 import json
 import math
-from collections.abc import Iterator
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any
 
-import click
 import numpy as np
+import rich_click as click
 
-from gpubeam.analysis.gating import Gate
-from gpubeam.analysis.localization import Localization, localize
-from gpubeam.analysis.sky import Site
-from gpubeam.cli import options as shared
-from gpubeam.cli import setup
-from gpubeam.cli.messages import print_facts
-from gpubeam.cli.streaming import Stop, piece_length, progress_bar, stream
-from gpubeam.dtypes import FloatArray, IntArray
-from gpubeam.geometry.array import AntennaArray
+from gpubeam.cli import options
+from gpubeam.cli.config import config_option
+from gpubeam.cli.messages import ProgressBar, print_facts
+from gpubeam.cli.parsing import FILE_OR_PIPE, Items, gathered
 from gpubeam.geometry.directions import angles_from_directions
-from gpubeam.io.beam_file import is_beam_file, read_beams
+from gpubeam.io.recordings.description import Description
+from gpubeam.pipeline.settings import (
+    ArraySettings,
+    BurstSettings,
+    Corrections,
+    InputSettings,
+    LocalizeSettings,
+    MachineSettings,
+)
 
-SPAN = shared.Items(float, "start,end", 2)
-ROWS_ON_SOURCE = 8  # the resolution in time with which a recording is gated
+if TYPE_CHECKING:
+    from gpubeam.pipeline.localize import Finding
+
+SPAN = Items(float, "start,end", 2)
 NOT_FOUND = 3
 
-
-class _Beams(NamedTuple):
-    array: AntennaArray
-    frequencies: FloatArray
-    n_pol: int
-    start_mjd: float | None
-    rows: Iterator[tuple[FloatArray, IntArray, FloatArray]]  # FFT beams, their counts and times
+burst_options = gathered(
+    "burst",
+    BurstSettings,
+    "The burst",
+    click.option(
+        "--on",
+        type=SPAN,
+        required=True,
+        help="When the burst is on at the highest frequency, in seconds from the first sample.",
+    ),
+    click.option("--off", type=SPAN, help="When it is off.  [default: all other times]"),
+    click.option(
+        "--dispersion-measure",
+        "--dm",
+        type=float,
+        default=0.0,
+        help="In pc / cm³; it delays both spans.",
+    ),
+    click.option(
+        "--guess", type=Items(float, "east,north", 2), help="Direction cosines near the source."
+    ),
+    click.option(
+        "--site",
+        type=Items(float, "latitude,longitude,height", 3),
+        help="Degrees north, degrees east and metres, for right ascension and declination.",
+    ),
+)
 
 
 @click.command("localize", short_help="Find where a burst came from.")
-@click.argument("source", type=click.Path(dir_okay=False, allow_dash=True, path_type=Path))
-@click.option(
-    "--on",
-    type=SPAN,
-    required=True,
-    help="When the burst is on at the highest frequency, in seconds from the first sample.",
-)
-@click.option("--off", type=SPAN, help="When it is off.  [default: all other times]")
-@click.option(
-    "--dispersion-measure",
-    "--dm",
-    type=float,
-    default=0.0,
-    help="In pc / cm³; it delays both spans.",
-)
-@click.option(
-    "--guess", type=shared.Items(float, "east,north", 2), help="Direction cosines near the source."
-)
-@click.option(
-    "--site",
-    type=shared.Items(float, "latitude,longitude,height", 3),
-    help="Degrees north, degrees east and metres, for right ascension and declination.",
-)
+@click.argument("source", type=FILE_OR_PIPE)
+@burst_options
 @click.option("--json", "as_json", is_flag=True, help="Print JSON.")
-@shared.config_option
-@shared.array_options
-@shared.recording_options
-@shared.machine_options
-def command(source: Path, **options: Any) -> int:
+@config_option
+@options.array_options
+@options.recording_options
+@options.correction_options
+@options.machine_options
+def command(
+    source: Path,
+    burst: BurstSettings,
+    as_json: bool,
+    array: ArraySettings,
+    description: Description,
+    corrections: Corrections,
+    machine: MachineSettings,
+) -> int:
     """Find a burst in SOURCE: a recording, or FFT beams that `run` saved.
+
+    \b
+    For example:
+      gpubeam localize obs.0000.raw --antennas antennas.csv \\
+        --on 0.005,0.007 --dm 10
 
     The exit status is 3 if no source is found.
     """
-    site = None if options["site"] is None else Site(*options["site"])
-    beams = _saved(source) if is_beam_file(source) else _recorded(source, options)
-    start = beams.start_mjd if options["start_mjd"] is None else options["start_mjd"]
-    if site is not None and start is None:
-        raise ValueError(f"--site needs the time, which {source} does not give; give --start-mjd")
-    gate = Gate(beams.frequencies, options["on"], options["off"], options["dispersion_measure"])
-    for power, counts, times in beams.rows:
-        gate.add(power, counts, times)
-        if len(times) and times[-1] > gate.last_time:
-            break
-    (on, n_on), (off, n_off) = gate.means()
-    result = localize(
-        *(beams.array, beams.frequencies, on),
-        background=off,
-        n_samples=n_on * beams.n_pol,
-        background_samples=n_off * beams.n_pol,
-        guess=options["guess"],
-    )
-    mjd = None if start is None else start + sum(options["on"]) / 2 / 86400
-    report = _report(result, site, mjd)
-    if options["as_json"]:
+    from gpubeam.pipeline.localize import find_burst
+
+    given = InputSettings(source, array, description, corrections)
+    with ProgressBar() as progress:
+        finding = find_burst(LocalizeSettings(given, burst, machine), progress)
+    report = _report(finding)
+    if as_json:
         click.echo(json.dumps(report, indent=2, allow_nan=False))
     else:
         print_facts(_describe(report))
-    return 0 if result.converged else NOT_FOUND
-
-
-def _saved(path: Path) -> _Beams:
-    head = read_beams(path, rows=slice(0, 1))
-    shaped = [
-        key
-        for key in ("directions", "window", "taper", "baseline_weights")
-        if head.settings.get(key)
-    ]
-    if shaped:
-        flag = shaped[0].replace("_", "-")
-        raise ValueError(
-            f"{path} was made with --{flag}; localize needs plain FFT beams or the recording"
-        )
-
-    def rows() -> Iterator[tuple[FloatArray, IntArray, FloatArray]]:
-        start, step = 0, max(1, 2**26 // max(1, head.power.nbytes))
-        while len((part := read_beams(path, rows=slice(start, start + step))).times):
-            power = part.power
-            if len(part.products) > 1:
-                power = power[:, :, 0] if "I" in part.products else power.mean(axis=2)
-            yield power, part.counts, part.times
-            start += step
-
-    return _Beams(head.array, head.frequencies, head.settings["n_pol"], head.start_mjd, rows())
-
-
-def _recorded(path: Path, options: setup.Options) -> _Beams:
-    array, _ = setup.load_antennas(options)
-    recording = setup.load_recording(path, array, options)
-    layout, mask = recording.layout, setup.load_mask(recording, options)
-
-    def rows() -> Iterator[tuple[FloatArray, IntArray, FloatArray]]:
-        duration = (options["on"][1] - options["on"][0]) / recording.sample_time
-        average = max(1, round(min(duration, recording.n_samples or 2**20) / ROWS_ON_SOURCE))
-        channels, n_rows = slice(0, layout.n_channels), 0
-        engine = setup.make_engine(
-            array, recording, {**options, "time_average": average}, None, channels
-        )
-        length = piece_length(recording, average, 4 * math.prod(engine.output_shape(0)[1:]))
-        with progress_bar(recording.n_samples) as advance:
-            for result in stream(recording, engine, channels, length, mask, Stop()):
-                centres = (n_rows + np.arange(len(result.power)) + 0.5) * average
-                n_rows += len(centres)
-                advance(result.n_samples)
-                yield result.power, result.counts, centres * recording.sample_time
-
-    return _Beams(array, recording.frequencies, layout.n_pol, recording.start_mjd, rows())
+    return 0 if finding.position.converged else NOT_FOUND
 
 
 def _known(value: float) -> float | None:
     return float(value) if math.isfinite(value) else None
 
 
-def _report(
-    result: Localization, site: Site | None = None, mjd: float | None = None
-) -> dict[str, Any]:
+def _report(finding: "Finding") -> dict[str, Any]:
     """All that is printed, as JSON holds it: what is unknown is null."""
+    result, site, mjd = finding.position, finding.site, finding.mjd
     report: dict[str, Any] = {
         "converged": result.converged,
         "message": result.message,

@@ -3,16 +3,30 @@
 import sys
 import warnings
 from collections.abc import Sequence
+from functools import partial
 from typing import Any
 
 import click
+import rich_click
 
 from gpubeam.cli import demo, info, localize, plan, plot, run, selftest, simulate
-from gpubeam.cli.messages import USER_ERRORS, explain, say
+from gpubeam.cli.config import is_meant_for_another_command
+from gpubeam.cli.messages import say
+from gpubeam.cli.parsing import spell_as_flag
+from gpubeam.names import UnusedOption, spelled_by
+from gpubeam.pipeline.errors import USER_ERRORS, ReportedElsewhere, explain
+
+_HELP_LAYOUT = {
+    "theme": "default-slim",
+    "max_width": 100,
+    "options_table_column_types": ["opt_long", "opt_short", "help"],
+    "options_table_help_sections": ["help", "metavar", "default", "required"],
+}
 
 
-@click.group(context_settings={"help_option_names": ["-h", "--help"], "show_default": True})
-@click.version_option(package_name="gpubeam")
+@rich_click.group(context_settings={"help_option_names": ["-h", "--help"], "show_default": True})
+@rich_click.rich_config(_HELP_LAYOUT)
+@rich_click.version_option(package_name="gpubeam")
 def gpubeam() -> None:
     """FFT beamforming for radio telescopes. Units are hertz, metres and seconds."""
 
@@ -25,6 +39,8 @@ def main(arguments: Sequence[str] | None = None) -> int:
     shown: set[str] = set()
 
     def show_warning(message: Any, *_: Any, **__: Any) -> None:
+        if isinstance(message, UnusedOption) and is_meant_for_another_command(message.name):
+            return
         if str(message) not in shown:
             shown.add(str(message))
             say("warning", str(message))
@@ -32,7 +48,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
     for stream in (sys.stdout, sys.stderr):
         if hasattr(stream, "reconfigure"):
             stream.reconfigure(errors="backslashreplace")
-    with warnings.catch_warnings():
+    with warnings.catch_warnings(), spelled_by(partial(spell_as_flag, gpubeam)):
         warnings.simplefilter("always", UserWarning)
         warnings.simplefilter("always", RuntimeWarning)
         warnings.showwarning = show_warning
@@ -47,6 +63,8 @@ def main(arguments: Sequence[str] | None = None) -> int:
         except click.Abort:
             say("error", "interrupted")
             return 130
+        except ReportedElsewhere:
+            return 1
         except USER_ERRORS as error:
             say("error", explain(error))
             return 1

@@ -1,117 +1,49 @@
-"""The options that several commands share, and the TOML file that can stand for any of them."""
+"""The groups of options that several commands share. Each fills one dataclass of settings."""
 
-import difflib
-import tomllib
-from collections.abc import Callable
-from pathlib import Path
-from typing import Any
+import rich_click as click
 
-import click
-
-from gpubeam.backends.choice import BACKENDS
-from gpubeam.engine.beamformer import FEEDS, POLARIZATIONS
-from gpubeam.formats import SAMPLE_FORMATS
+from gpubeam.choices import BACKENDS, FEEDS, POLARIZATIONS, WINDOW_NAMES
+from gpubeam.cli.parsing import COUNT, FILE, Items, gathered
 from gpubeam.geometry.instruments import INSTRUMENTS
-from gpubeam.io.opening import FILE_FORMATS
-from gpubeam.io.text import read_text
-from gpubeam.weights.windows import WINDOW_NAMES
+from gpubeam.io.recordings.description import Description
+from gpubeam.io.recordings.formats import FORMATS
+from gpubeam.pipeline.settings import ArraySettings, BeamSettings, Corrections, MachineSettings
+from gpubeam.samples import SAMPLE_FORMATS
 
-FILE = click.Path(dir_okay=False, path_type=Path)
-COUNT = click.IntRange(1)
-Decorator = Callable[[Any], Any]
-
-
-class Items(click.types.StringParamType):
-    """Values with commas between them, or a TOML array."""
-
-    def __init__(self, kind: type, name: str, count: int | None = None) -> None:
-        self.kind, self.name, self.count = kind, name, count
-
-    def convert(self, value: Any, param: Any, ctx: Any) -> Any:
-        items = value if isinstance(value, list | tuple) else str(value).split(",")
-        try:
-            if self.count in (None, len(items)):
-                return tuple(self.kind(str(item).strip()) for item in items)
-        except ValueError:
-            pass
-        self.fail(f"expected {self.name.upper()}, got {value!r}", param, ctx)
-
-
-def group(*options: Decorator) -> Decorator:
-    def decorate(command: Any) -> Any:
-        for option in reversed(options):
-            command = option(command)
-        return command
-
-    return decorate
-
-
-def names_a_file(window: str) -> bool:
-    return window.lower().endswith((".npy", ".h5"))
-
-
-def _load_config(context: click.Context, _: Any, path: Path | None) -> Path | None:
-    """Makes a file's values the defaults. It may hold options that only other commands have."""
-    if path is None:
-        return None
-    try:
-        values = tomllib.loads(read_text(path))
-    except tomllib.TOMLDecodeError as error:
-        raise ValueError(f"{path}: {error}") from None
-    commands = [*getattr(context.find_root().command, "commands", {}).values(), context.command]
-    known = {
-        p.opts[0][2:]: p
-        for command in commands
-        for p in command.params
-        if p.opts[0].startswith("--")
-    }
-    del known["config"]
-    defaults = {}
-    for key, value in values.items():
-        option = known.get(flag := key.lower().replace("_", "-"))
-        if option is None:
-            alike = "".join(
-                f"; did you mean {name}?" for name in difflib.get_close_matches(flag, known, 1)
-            )
-            raise ValueError(f"{path}: {key!r} is not an option{alike}")
-        if value == "" or (isinstance(value, list | dict) and not isinstance(option.type, Items)):
-            raise ValueError(f"{path}: {key} takes one value, got {value!r}")
-        # As text, so that 2.5 is refused where a whole number is needed, and not cut to 2.
-        is_path = isinstance(option.type, click.Path)
-        items = [str(item) for item in (value if isinstance(value, list) else [value])]
-        items = [str(path.parent / i) if is_path or names_a_file(i) else i for i in items]
-        defaults[str(option.name)] = items if isinstance(value, list) else items[0]
-    context.default_map = defaults
-    return path
-
-
-config_option = click.option(
-    "--config",
-    type=FILE,
-    is_eager=True,
-    callback=_load_config,
-    help="A TOML file of options. Flags overrule it, and its paths start from its own folder.",
-)
 overwrite_option = click.option("--overwrite", is_flag=True, help="Replace an output that exists.")
-instrument_option = click.option(
-    "--instrument",
-    type=click.Choice(INSTRUMENTS, case_sensitive=False),
-    help="A preset array, in place of --antennas.",
+backend_option = click.option(
+    "--backend",
+    type=click.Choice(("auto", *BACKENDS)),
+    default="auto",
+    help="The GPU, the compiled CPU kernel, or NumPy.",
 )
 
-array_options = group(
+array_options = gathered(
+    "array",
+    ArraySettings,
+    "The array",
     click.option(
         "--antennas",
         type=FILE,
         help="A table of name,east,north,up in metres, in the recording's order.",
     ),
-    instrument_option,
+    click.option(
+        "--instrument",
+        type=click.Choice(INSTRUMENTS, case_sensitive=False),
+        help="A preset array, in place of --antennas.",
+    ),
     click.option("--tolerance", type=float, help="Metres that an antenna may lie off the lattice."),
     click.option("--cell-size", type=float, help="Snap the antennas to cells of this many metres."),
     click.option("--encoding", help="The tables' code page, if they are not Unicode."),
 )
 
-band_options = group(
+recording_options = gathered(
+    "description",
+    Description,
+    "The recording, where its header is silent or wrong",
+    click.option(
+        "--file-format", type=click.Choice(tuple(FORMATS)), help="By default the file itself tells."
+    ),
     click.option(
         "--sample-format", type=click.Choice(SAMPLE_FORMATS), help="How samples are packed."
     ),
@@ -124,13 +56,6 @@ band_options = group(
     click.option(
         "--sample-time", type=float, help="Seconds between samples.  [default: 1 / channel width]"
     ),
-)
-
-recording_options = group(
-    click.option(
-        "--file-format", type=click.Choice(FILE_FORMATS), help="[default: told from the file]"
-    ),
-    band_options,
     click.option(
         "--axes",
         type=Items(str, "names"),
@@ -148,6 +73,12 @@ recording_options = group(
         help="Bytes to skip before headerless samples.",
     ),
     click.option("--dataset", help="The HDF5 dataset of voltages.  [default: voltages]"),
+)
+
+correction_options = gathered(
+    "corrections",
+    Corrections,
+    "Calibration and flags",
     click.option("--gains", type=FILE, help="Complex (channel, pol, antenna) in .npy or HDF5."),
     click.option(
         "--mask", type=FILE, help="Boolean (time, channel), true to keep, in .npy or HDF5."
@@ -155,7 +86,10 @@ recording_options = group(
 )
 
 _WINDOW_HELP = f"{', '.join(WINDOW_NAMES)} or a .npy file; or one of those for each axis."
-beam_options = group(
+beam_options = gathered(
+    "beams",
+    BeamSettings,
+    "The beams",
     click.option(
         "--directions",
         type=FILE,
@@ -168,8 +102,15 @@ beam_options = group(
     ),
     click.option("--taps", type=COUNT, help="Regrid from this many FFT beams, instead of exactly."),
     click.option("--baseline-weights", type=FILE, help="Beams of your own, in .npy or HDF5."),
-    click.option("--polarization", type=click.Choice(POLARIZATIONS), default="mean"),
-    click.option("--feeds", type=click.Choice(FEEDS), default="linear"),
+    click.option(
+        "--polarization",
+        type=click.Choice(POLARIZATIONS),
+        default="mean",
+        help="One intensity, a power for each feed, or I, Q, U and V.",
+    ),
+    click.option(
+        "--feeds", type=click.Choice(FEEDS), default="linear", help="X and Y, or R and L."
+    ),
     click.option(
         "--time-average",
         type=COUNT,
@@ -186,14 +127,18 @@ beam_options = group(
         help="Above 1, upchannelize with a polyphase filter bank.",
     ),
     click.option(
-        "--fft-shape", type=Items(int, "lengths"), help="[default: fast, and at least 2N - 1]"
+        "--fft-shape",
+        type=Items(int, "lengths"),
+        help="The FFT's length on each axis.  [default: fast, and at least 2N - 1]",
     ),
 )
 
-backend_option = click.option("--backend", type=click.Choice(("auto", *BACKENDS)), default="auto")
-machine_options = group(
+machine_options = gathered(
+    "machine",
+    MachineSettings,
+    "The machine",
     backend_option,
-    click.option("--threads", type=COUNT, help="[default: every usable core]"),
+    click.option("--threads", type=COUNT, help="CPU threads.  [default: every usable core]"),
     click.option("--device", type=click.IntRange(0), help="The GPU's number."),
     click.option("--fused/--no-fused", default=True, help="Use the fused kernel where it applies."),
     click.option(

@@ -1,100 +1,100 @@
 """`gpubeam run`: from a recording to a file of beams."""
 
-import math
-import time
-from contextlib import ExitStack
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING
 
-import click
-import numpy as np
+import rich_click as click
 
-from gpubeam.cli import options as shared
-from gpubeam.cli.job import Job
-from gpubeam.cli.messages import USER_ERRORS, explain, format_shape, print_facts, say
-from gpubeam.cli.output import Output
-from gpubeam.cli.ranks import Ranks
-from gpubeam.cli.streaming import Stop, piece_length, progress_bar, stream
+from gpubeam.cli import options
+from gpubeam.cli.config import config_option, config_path
+from gpubeam.cli.messages import ProgressBar, format_shape, print_facts, say
+from gpubeam.cli.parsing import FILE, FILE_OR_PIPE, gathered
+from gpubeam.io.recordings.description import Description
+from gpubeam.pipeline.settings import (
+    ArraySettings,
+    BeamSettings,
+    Corrections,
+    InputSettings,
+    MachineSettings,
+    OutputSettings,
+    RunSettings,
+)
+from gpubeam.pipeline.stopping import Stop
+
+if TYPE_CHECKING:
+    from gpubeam.pipeline.run import Summary
+
+output_options = gathered(
+    "output",
+    OutputSettings,
+    "The output",
+    click.option(
+        "--output",
+        "-o",
+        type=FILE,
+        required=True,
+        help="An HDF5 file, or NAME.fil for a filterbank NAME-0000.fil of each beam.",
+    ),
+    options.overwrite_option,
+)
 
 
 @click.command("run", short_help="Form beams from a recording.")
-@click.argument("recording", type=click.Path(dir_okay=False, allow_dash=True, path_type=Path))
+@click.argument("recording", type=FILE_OR_PIPE)
+@output_options
+@config_option
+@options.array_options
+@options.beam_options
+@options.recording_options
+@options.correction_options
+@options.machine_options
 @click.option(
-    "--output",
-    "-o",
-    type=shared.FILE,
-    required=True,
-    help="An HDF5 file, or NAME.fil for a filterbank NAME-0000.fil of each beam.",
+    "--independent",
+    is_flag=True,
+    panel="The machine",
+    help="Work alone, even if mpiexec or srun started other processes too.",
 )
-@shared.overwrite_option
-@shared.config_option
-@shared.array_options
-@shared.beam_options
-@shared.recording_options
-@shared.machine_options
-def command(recording: Path, **options: Any) -> int:
+def command(
+    recording: Path,
+    output: OutputSettings,
+    array: ArraySettings,
+    beams: BeamSettings,
+    description: Description,
+    corrections: Corrections,
+    machine: MachineSettings,
+    independent: bool,
+) -> int:
     """Form beams from RECORDING, or from standard input if that is -.
 
-    Under mpiexec each rank takes a share of the channels.
+    \b
+    For example:
+      gpubeam run obs.0000.raw --antennas antennas.csv \\
+        --directions beams.csv --time-average 384 --output beams.h5
+
+    Under mpiexec or srun each rank takes a share of the channels.
     """
-    ranks, stop = Ranks(), Stop()
-    with ExitStack() as cleanup:
-        with ranks.together():
-            job = Job(recording, options, ranks)
-        frequencies = ranks.gather(job.engine.output_frequencies)
-        cleanup.enter_context(stop.catching())
-        with ranks.together():
-            output = Output(job, np.concatenate(frequencies), cleanup) if ranks.rank == 0 else None
-        started = time.perf_counter()
-        try:
-            signal_number = _process(job, ranks, output, stop)
-        except USER_ERRORS as error:
-            if output is None or not (kept := output.salvage()):
-                raise
-            raise RuntimeError(f"{explain(error)}; what came before is in {kept}") from None
-        with ranks.together():
-            if output is not None:
-                written = output.publish(complete=not signal_number)
-                print_facts(_summary(job, ranks, output, written, time.perf_counter() - started))
-                if signal_number:
-                    say("error", f"interrupted; what was computed is in {written}")
-    return 128 + signal_number if signal_number else 0
+    from gpubeam.pipeline.output import name_files
+    from gpubeam.pipeline.run import run
+
+    source, stop = InputSettings(recording, array, description, corrections), Stop()
+    settings = RunSettings(source, output, beams, machine, independent, config_path())
+    with ProgressBar() as progress:
+        summary = run(settings, progress, stop)
+    if summary is not None:
+        if stop.signal_number:
+            say("error", f"interrupted; what was computed is in {name_files(summary.files)}")
+        print_facts(_describe(summary, name_files(summary.files)))
+    return 128 + stop.signal_number if stop.signal_number else 0
 
 
-def _process(job: Job, ranks: Ranks, output: Output | None, stop: Stop) -> int:
-    """Runs to the end and returns 0, or to a signal on any rank and returns its number."""
-    length = piece_length(
-        job.recording, job.samples_per_row, 4 * math.prod(job.row_shape), ranks.size
-    )
-    results = stream(job.recording, job.engine, job.channels, length, job.mask, stop)
-    with progress_bar(job.recording.n_samples, shown=output is not None) as advance:
-        while True:
-            with ranks.together():
-                result = next(results, None)
-            states = ranks.all_of((result is None, stop.signal_number))
-            if any(ended for ended, _ in states):
-                return max(int(number) for _, number in states)
-            shares = ranks.gather(result)
-            with ranks.together():
-                if output is not None:
-                    output.append(shares)
-                    advance(shares[0].n_samples)
-
-
-def _summary(
-    job: Job, ranks: Ranks, output: Output, written: str, seconds: float
-) -> dict[str, str]:
-    engine, recording = job.engine, job.recording
-    duration = output.n_samples * recording.sample_time
-    used = output.n_rows and output.n_rows * job.samples_per_row + job.lead_in
-    total = max(1, output.n_samples * recording.layout.n_channels)
+def _describe(summary: "Summary", files: str) -> dict[str, str]:
+    ranks = f", {summary.n_ranks} ranks" if summary.n_ranks > 1 else ""
+    data, wall = summary.data_seconds, summary.wall_seconds
     return {
-        "output": f"{written}, {format_shape((output.n_rows, *job.row_shape))}",
-        "back end": f"{engine.backend}, {engine.path} path"
-        + f", {ranks.size} ranks" * (ranks.size > 1),
-        "regridding": engine.regridding,
-        "speed": f"{duration:.3g} s of data in {seconds:.3g} s, "
-        f"{duration / seconds:.3g} times real time",
-        "masked": f"{output.n_masked:,} samples over all channels ({output.n_masked / total:.2%})",
-        "left over": f"{output.n_samples - used:,} samples, too few for another average",
+        "output": f"{files}, {format_shape(summary.shape)}",
+        "back end": f"{summary.backend}, {summary.path} path{ranks}",
+        "regridding": summary.regridding,
+        "speed": f"{data:.3g} s of data in {wall:.3g} s, {data / wall:.3g} times real time",
+        "masked": f"{summary.n_masked:,} samples over all channels ({summary.masked_share:.2%})",
+        "left over": f"{summary.n_left_over:,} samples, too few for another average",
     }

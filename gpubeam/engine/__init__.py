@@ -1,1 +1,1 @@
-"""The beamformers: validation, and the state of a stream."""
+"""What streams samples: the engines, with their arguments, updates and self-tests."""

@@ -1,6 +1,5 @@
 """The FFT beamformer."""
 
-import threading
 import warnings
 from collections.abc import Sequence
 from functools import cached_property
@@ -9,6 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
+from gpubeam.backends.base import Backend, Carry
 from gpubeam.backends.choice import open_backend
 from gpubeam.backends.plan import MEAN, SEPARATE, STOKES_CIRCULAR, STOKES_LINEAR, Plan
 from gpubeam.checks import (
@@ -20,18 +20,24 @@ from gpubeam.checks import (
     as_frequencies,
     check_limit,
 )
+from gpubeam.choices import FEEDS, POLARIZATIONS
 from gpubeam.dtypes import FloatArray, Shape
-from gpubeam.engine.options import BUSY, as_gains, make_layout, make_resources
-from gpubeam.formats import AXES
+from gpubeam.engine.base import Engine, make_layout, make_resources
 from gpubeam.geometry.array import AntennaArray
 from gpubeam.geometry.directions import as_directions
 from gpubeam.geometry.grid import BeamGrid
-from gpubeam.weights.channels import fine_frequencies, signed_width, smearing_loss
+from gpubeam.names import option
+from gpubeam.samples import AXES
+from gpubeam.weights.channels import (
+    fine_frequencies,
+    sampled_width,
+    signed_width,
+    smearing_loss,
+    warn_of_gaps,
+)
 from gpubeam.weights.shaping import Shaper, Shaping
 from gpubeam.weights.windows import Aperture, Window
 
-POLARIZATIONS = ("mean", "separate", "stokes")
-FEEDS = ("linear", "circular")
 MAX_UPCHANNELIZE = 1024
 MAX_PFB_TAPS = 16
 MAX_SILENT_SMEARING = 0.01
@@ -43,8 +49,11 @@ class _Pointing(NamedTuple):
     smearing_loss: float = 0.0
 
 
-class Beamformer:
+class Beamformer(Engine):
     """Turns a stream of channelized voltages into averaged beam powers.
+
+    `process` gives float32 (time, channel, [product,] beam), or without directions
+    (..., *fft_shape) in FFT order.
 
     Parameters
     ----------
@@ -75,6 +84,9 @@ class Beamformer:
     upchannelize, pfb_taps, channel_width
         Fine channels in each coarse one, by a DFT or with `pfb_taps` > 1 a polyphase filter bank.
         The coarse width in Hz is needed only if `frequencies` are not evenly spaced.
+    sample_time
+        Seconds between samples, if the coarse channels are oversampled: fine channels are then
+        1 / (upchannelize × sample_time) apart.
     fft_shape
         The FFT's length on each axis. The default is a fast one of at least 2N - 1.
     sample_format, axes, conjugate
@@ -91,6 +103,8 @@ class Beamformer:
         A bound on the work buffers. The default is 16 MiB on the CPU, and on a GPU a sixth of its
         memory, up to 1.25 GiB.
     """
+
+    _backend: Backend
 
     def __init__(
         self,
@@ -122,6 +136,7 @@ class Beamformer:
         fused: bool = True,
         self_check: bool = True,
         tile_bytes: int | None = None,
+        sample_time: float | None = None,
     ) -> None:
         grid, coarse = BeamGrid(array, fft_shape), as_frequencies(frequencies)
         layout = make_layout(sample_format, axes, len(coarse), n_pol, array.n_antennas, conjugate)
@@ -140,68 +155,35 @@ class Beamformer:
             descending=width < 0,
         )
         _check_channels(plan)
-        self._resources = make_resources(threads, device, fused, self_check, tile_bytes)
+        resources = make_resources(threads, device, fused, self_check, tile_bytes)
 
-        fine = fine_frequencies(coarse, n_fine, width)
+        sampled = sampled_width(width, sample_time)
+        fine = fine_frequencies(coarse, n_fine, sampled)
+        warn_of_gaps(fine, plan.channel_average, sampled / n_fine if n_fine > 1 else None)
         self._channel_groups = fine.reshape(-1, plan.channel_average)
         regridded = self.output_frequencies if plan.average_first else fine
         self._shaper = Shaper(grid, regridded, Aperture(array, window, taper), taps)
-        self.set_gains(gains)
+        self._antenna_weights = self._shaper.aperture.taper
         if baseline_weights is not None and (directions is not None or taps is not None):
-            raise ValueError("baseline_weights take the place of directions and taps; give one")
+            raise ValueError(
+                f"{option('baseline_weights')} take the place of {option('directions')} and "
+                f"{option('taps')}; give one"
+            )
 
-        self._requested_backend = backend
-        self._open()
+        self._start(layout, resources, gains, backend)
         if baseline_weights is None:
             self._pointing = self._point(directions)
         else:
             self._pointing = _Pointing(None, self._shaper.for_baselines(baseline_weights))
 
-    def _open(self) -> None:
-        name = self._requested_backend
-        self._backend = open_backend(name, self._plan, self._resources, self._shaper)
-        self._lock = threading.Lock()
+    def _open_backend(self) -> Backend:
+        return open_backend(self._requested_backend, self._plan, self._resources, self._shaper)
 
-    def process(
-        self, voltages: Any, *, mask: Any = None, out: Any = None, stream: Any = None
-    ) -> Any:
-        """The averages that this block completes; the rest is carried to the next call.
+    def _weights(self) -> Shaping:
+        return self._pointing.shaping
 
-        Parameters
-        ----------
-        voltages
-            Any number of time samples, with any strides, on the host or on the GPU.
-        mask : (time, channel) bool
-            True to keep. An average is the mean of what was kept, and zero if nothing was.
-        out
-            A C-contiguous float32 array of `output_shape(n_samples)`, where the voltages live.
-        stream
-            A CuPy stream, an object with `__cuda_stream__`, or a raw handle. The CPU ignores it.
-
-        Returns
-        -------
-        float32 (time, channel, [product,] beam), or without directions (..., *fft_shape) in FFT
-        order. It is a NumPy array for host voltages and a CuPy array for device voltages.
-        """
-        if not self._lock.acquire(False):
-            raise RuntimeError(BUSY)
-        try:
-            shaping = self._pointing.shaping
-            return self._backend.process(voltages, mask, out, stream, self._gains, shaping)
-        finally:
-            self._lock.release()
-
-    def output_shape(self, n_samples: int) -> Shape:
-        """The shape that the next call of `process` returns for this many time samples."""
-        n_samples = as_count("n_samples", n_samples, minimum=0)
+    def _output_shape(self, n_samples: int) -> Shape:
         return self._backend.output_shape(n_samples, self._pointing.shaping)
-
-    # Each update builds a new object and then assigns it, and a block reads it once. So updates
-    # need no lock, never wait for a block, and are never half seen.
-
-    def set_gains(self, gains: ArrayLike | None) -> None:
-        """Uses these gains from the next block on. Safe from any thread."""
-        self._gains = as_gains(gains, self._plan.layout, self._shaper.aperture.taper)
 
     def set_directions(self, directions: ArrayLike | None) -> None:
         """Points every average that later blocks complete. Safe from any thread."""
@@ -216,7 +198,8 @@ class Beamformer:
         if loss > MAX_SILENT_SMEARING:
             warnings.warn(
                 f"averaging {self._plan.channel_average} channels before regridding loses up to "
-                f"{loss:.1%} of a source's power; lower channel_average or drop average_first",
+                f"{loss:.1%} of a source's power; lower {option('channel_average')} or drop "
+                f"{option('average_first')}",
                 RuntimeWarning,
                 stacklevel=3,
             )
@@ -226,11 +209,6 @@ class Beamformer:
         """Forgets what is carried, so that the next block starts a new stream."""
         with self._lock:
             self._backend.reset()
-
-    @property
-    def backend(self) -> str:
-        """The back end in use: "cuda", "native" or "numpy"."""
-        return self._backend.name
 
     @property
     def path(self) -> str:
@@ -294,14 +272,11 @@ class Beamformer:
             "held samples": n_held * plan.layout.item_dtype.itemsize,
         }
 
-    def __getstate__(self) -> dict[str, Any]:
-        with self._lock:
-            return {**self.__dict__, "_lock": None, "_backend": self._backend.save()}
+    def _save_stream(self) -> Carry:
+        return self._backend.save()
 
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        self.__dict__.update(state)
-        self._open()
-        self._backend.restore(state["_backend"])
+    def _restore_stream(self, saved: Carry) -> None:
+        self._backend.restore(saved)
         if self.regridding == "nufft" and not self._backend.has_nufft:
             shaping = self._shaper.for_directions(self._pointing.directions)
             self._pointing = self._pointing._replace(shaping=shaping)
@@ -312,7 +287,9 @@ def _choose_products(polarization: str, feeds: str, n_pol: int) -> tuple[int, tu
     if as_choice("polarization", polarization, POLARIZATIONS) == "mean":
         return MEAN, ("I",)
     if n_pol != 2:
-        raise ValueError(f"polarization={polarization!r} needs n_pol=2, got {n_pol}")
+        raise ValueError(
+            f"{option('polarization', polarization)} needs {option('n_pol', 2)}, got {n_pol}"
+        )
     if polarization == "separate":
         return SEPARATE, ("XX", "YY") if linear else ("RR", "LL")
     return STOKES_LINEAR if linear else STOKES_CIRCULAR, ("I", "Q", "U", "V")
@@ -323,10 +300,13 @@ def _check_channels(plan: Plan) -> None:
     check_limit("the number of fine channels", n_channels, MAX_CHANNELS)
     if n_channels % plan.channel_average:
         raise ValueError(
-            f"channel_average must divide the {n_channels} channels, got {plan.channel_average}"
+            f"{option('channel_average')} must divide the {n_channels} channels, "
+            f"got {plan.channel_average}"
         )
     if plan.pfb_taps > 1 and plan.n_fine == 1:
-        raise ValueError(f"pfb_taps={plan.pfb_taps} needs upchannelize of 2 or more")
+        raise ValueError(
+            f"{option('pfb_taps', plan.pfb_taps)} needs {option('upchannelize')} of 2 or more"
+        )
     n_bytes = 4 * n_channels // plan.fine_average * plan.n_products * plan.grid.size
     way_out = "share the channels among several engines"
     check_limit("one time step of FFT beams, in bytes,", n_bytes, MAX_TABLE_BYTES, way_out)

@@ -5,8 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from gpubeam.backends.base import is_on_device
-from gpubeam.checks import as_size
+from gpubeam.checks import as_size, is_on_device
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,8 +32,11 @@ def quantize(power: Any, *, sigmas: float | None = None) -> QuantizedBeams:
 
     By default the 256 levels span each series' whole range, so that only values which are not
     finite are clipped. With `sigmas` they span at most that many standard deviations on either
-    side of its mean. A NaN becomes the mean. A device array is quantized on its device.
+    side of its mean. A NaN, or a masked value of a masked array, becomes the mean. A device array
+    is quantized on its device.
     """
+    if isinstance(power, np.ma.MaskedArray) and power.dtype.kind in "fiu":
+        power = np.where(power.mask, np.nan, power.data)
     if not is_on_device(power):
         return _quantize(np, np.asarray(power), sigmas)
     import cupy

@@ -1,1 +1,1 @@
-"""Antenna arrays, lattice fitting, directions and instrument presets."""
+"""Antenna arrays, lattices, directions, the site, and instrument presets."""

@@ -13,6 +13,7 @@ from gpubeam.checks import (
     check_limit,
 )
 from gpubeam.dtypes import FloatArray
+from gpubeam.names import option
 
 _ROUNDING = 1e-6
 _ANGLE_ADVICE = "for degrees use directions_from_angles"
@@ -23,7 +24,7 @@ def as_directions(directions: ArrayLike, name: str = "directions") -> FloatArray
     values = np.atleast_2d(as_real(name, directions))
     if values.ndim != 2 or len(values) == 0 or values.shape[1] not in (2, 3):
         raise ValueError(
-            f"{name} must be (n, 2) east and north cosines or (n, 3) unit vectors, "
+            f"{option(name)} must be (n, 2) east and north cosines or (n, 3) unit vectors, "
             f"got shape {np.shape(directions)}"
         )
     check_limit("the number of directions", len(values), MAX_DIRECTIONS)
@@ -31,20 +32,22 @@ def as_directions(directions: ArrayLike, name: str = "directions") -> FloatArray
     if values.shape[1] == 2:
         if lengths.max() > 1 + _ROUNDING:
             raise ValueError(
-                f"{name} must be direction cosines within the horizon (east² + north² ≤ 1), got "
-                f"{values[lengths.argmax()].tolist()} in row {lengths.argmax()}; {_ANGLE_ADVICE}"
+                f"{option(name)} must be direction cosines within the horizon "
+                f"(east² + north² ≤ 1), got {values[lengths.argmax()].tolist()} in row "
+                f"{lengths.argmax()}; {_ANGLE_ADVICE}"
             )
         return with_up(values)
     worst = np.abs(lengths - 1).argmax()
     if abs(lengths[worst] - 1) > 1e-3:
         raise ValueError(
-            f"{name} must be unit vectors, got one of length {lengths[worst]:.6g} in row {worst}; "
-            f"{_ANGLE_ADVICE}"
+            f"{option(name)} must be unit vectors, got one of length {lengths[worst]:.6g} "
+            f"in row {worst}; {_ANGLE_ADVICE}"
         )
     lowest = values[:, 2].argmin()
     if values[lowest, 2] < -_ROUNDING:
         raise ValueError(
-            f"{name} must be above the horizon, got up = {values[lowest, 2]:.6g} in row {lowest}"
+            f"{option(name)} must be above the horizon, got up = {values[lowest, 2]:.6g} "
+            f"in row {lowest}"
         )
     vectors: FloatArray = values / lengths[:, None]
     return vectors
@@ -53,7 +56,7 @@ def as_directions(directions: ArrayLike, name: str = "directions") -> FloatArray
 def as_direction(direction: ArrayLike, name: str) -> FloatArray:
     vectors = as_directions(direction, name)
     if len(vectors) != 1:
-        raise ValueError(f"{name} must be one direction, got {len(vectors)}")
+        raise ValueError(f"{option(name)} must be one direction, got {len(vectors)}")
     return vectors.reshape(3)
 
 

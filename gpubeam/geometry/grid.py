@@ -10,6 +10,7 @@ import scipy.fft
 from gpubeam.checks import MAX_FFT_BEAMS, as_counts, check_limit
 from gpubeam.dtypes import AnyArray, IntArray, Shape
 from gpubeam.geometry.array import AntennaArray, as_array, cell_offsets
+from gpubeam.names import option
 
 
 def is_smooth(*lengths: int) -> bool:
@@ -43,8 +44,8 @@ def check_invertible(array: AntennaArray, fft_shape: Shape, name: str = "fft_sha
     needed = tuple(2 * extent - 1 for extent in array.shape)
     if len(fft_shape) != len(needed) or any(np.less(fft_shape, needed)):
         raise ValueError(
-            f"{name} must be at least {needed}, which is 2N - 1 on each axis, to regrid or window "
-            f"beams; got {fft_shape}"
+            f"{option(name)} must be at least {needed}, which is 2N - 1 on each axis, to regrid "
+            f"or window beams; got {fft_shape}"
         )
 
 

@@ -5,17 +5,30 @@ whole steps. The basis grows one edge at a time, by whichever edge puts most ant
 """
 
 import itertools
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
 
 from gpubeam.dtypes import BoolArray, FloatArray, IntArray
+from gpubeam.names import option
 
 DEFAULT_TOLERANCE = 0.05  # of the shortest basis vector
 LOOSEST_SEARCH = 0.2  # likewise; with more, a whole step could pass for an error
 MAX_SUBDIVISION = 8
 MAX_CANDIDATES = 12
+
+
+class OffLattice(ValueError):
+    """Its arguments are the index of the antenna that fits worst, and what is wrong with it."""
+
+    def describe(self, names: Sequence[str] | None = None) -> str:
+        antenna, fault = self.args
+        name = f" ({names[antenna]!r})" if names else ""
+        return f"positions fit no lattice: antenna {antenna}{name} {fault}"
+
+    def __str__(self) -> str:
+        return self.describe()
 
 
 @dataclass(frozen=True)
@@ -32,9 +45,10 @@ class Fit:
     def check(self, advice: str) -> None:
         if self.n_fitted < len(self.errors):
             worst = int(self.errors.argmax())
-            raise ValueError(
-                f"positions fit no lattice: antenna {worst} is {self.errors[worst]:.3g} m from "
-                f"its cell, and the tolerance is {self.tolerance:.3g} m; {advice}"
+            raise OffLattice(
+                worst,
+                f"is {self.errors[worst]:.3g} m from its cell, and the tolerance is "
+                f"{self.tolerance:.3g} m; {advice}",
             )
 
 
@@ -51,7 +65,10 @@ def find_lattice(positions: FloatArray, tolerance: float | None) -> Fit:
             break
         best = better
     best = replace(best, tolerance=tolerance or best.tolerance)
-    best.check("correct it, raise tolerance, or give cell_size to snap the layout to a fine grid")
+    best.check(
+        f"correct it, raise {option('tolerance')}, or give {option('cell_size')} to snap the "
+        "layout to a fine grid"
+    )
     if len(best.basis) == 0:
         return Fit(np.zeros((n_antennas, 1), int), np.eye(1, 3), best.errors, best.tolerance)
     return Fit(*_tidy(best.cells, best.basis), best.errors, best.tolerance)

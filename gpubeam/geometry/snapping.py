@@ -5,6 +5,7 @@ import numpy as np
 from gpubeam.checks import MAX_FFT_BEAMS, check_limit
 from gpubeam.dtypes import FloatArray
 from gpubeam.geometry.lattice import Fit
+from gpubeam.names import option
 
 
 def snap_to_cells(positions: FloatArray, cell_size: float, tolerance: float | None) -> Fit:
@@ -14,7 +15,9 @@ def snap_to_cells(positions: FloatArray, cell_size: float, tolerance: float | No
     """
     centred = positions - positions.mean(axis=0)
     across = float(np.ptp(centred, axis=0).max()) / cell_size
-    check_limit("the width in cells", int(min(across, 1e18)), MAX_FFT_BEAMS, "raise cell_size")
+    check_limit(
+        "the width in cells", int(min(across, 1e18)), MAX_FFT_BEAMS, f"raise {option('cell_size')}"
+    )
     # The cell's own size keeps a narrow layout from being given a wild slope across its width.
     moments = centred[:, :2].T @ centred / len(centred)
     slopes = np.linalg.solve(moments[:, :2] + cell_size**2 / 12 * np.eye(2), moments[:, 2])
@@ -28,5 +31,5 @@ def snap_to_cells(positions: FloatArray, cell_size: float, tolerance: float | No
     left = centred - cells @ basis
     errors = np.linalg.norm(left - left.mean(axis=0), axis=1)
     fit = Fit(cells, basis, errors, tolerance or np.inf)
-    fit.check("lower cell_size or raise tolerance")
+    fit.check(f"lower {option('cell_size')} or raise {option('tolerance')}")
     return fit

@@ -1,1 +1,1 @@
-"""File formats, one module for each."""
+"""Files: recordings of voltages, tables that describe a telescope, and outputs."""

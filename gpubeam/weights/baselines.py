@@ -10,6 +10,7 @@ from gpubeam.checks import as_complex, as_real
 from gpubeam.dtypes import ComplexArray, FloatArray
 from gpubeam.geometry.array import AntennaArray, as_array
 from gpubeam.geometry.grid import as_fft_shape, check_invertible, lag_shape
+from gpubeam.names import option
 from gpubeam.weights.lags import gather_lags, spread_lags
 
 
@@ -20,10 +21,14 @@ def last_axes(array: AntennaArray) -> tuple[int, ...]:
 def as_baseline_weights(array: AntennaArray, weights: ArrayLike) -> ComplexArray:
     table, lags = as_complex("baseline_weights", weights), lag_shape(as_array(array))
     if table.shape[-len(lags) :] != lags:
-        raise ValueError(f"baseline_weights must end in axes of {lags}, got {table.shape}")
+        raise ValueError(
+            f"{option('baseline_weights')} must end in axes of {lags}, got {table.shape}"
+        )
     opposite = np.roll(np.flip(table, last_axes(array)), 1, last_axes(array))
     if np.abs(table - opposite.conj()).max(initial=0) > 1e-6 * np.abs(table).max(initial=0):
-        raise ValueError("baseline_weights must have w[-d] = conj(w[d]), so that beams are real")
+        raise ValueError(
+            f"{option('baseline_weights')} must have w[-d] = conj(w[d]), so that beams are real"
+        )
     return table
 
 

@@ -14,6 +14,7 @@ from gpubeam.checks import MAX_TABLE_BYTES, as_count, check_limit
 from gpubeam.dtypes import ComplexArray, FloatArray, IntArray, Shape
 from gpubeam.geometry.array import SPEED_OF_LIGHT
 from gpubeam.geometry.grid import BeamGrid, check_invertible
+from gpubeam.names import option
 from gpubeam.weights import nufft
 from gpubeam.weights.baselines import fft_weights_from_baselines
 from gpubeam.weights.exact import regridding_weights
@@ -150,8 +151,8 @@ class Shaper:
         lead = weights.shape[: -len(grid.fft_shape)]
         if not lead or lead[:-1] not in ((), (n_channels,)) or 0 in lead:
             raise ValueError(
-                f"baseline_weights must start with axes (beam,) or (channel={n_channels}, beam), "
-                f"got {lead}"
+                f"{option('baseline_weights')} must start with axes (beam,) or "
+                f"(channel={n_channels}, beam), got {lead}"
             )
         matrices = self._allocate(lead[-1], grid.size, self.dtype)
         matrices[...] = grid.sort_axes(weights).reshape(-1, lead[-1], grid.size)

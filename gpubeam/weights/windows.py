@@ -8,8 +8,10 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from gpubeam.checks import as_choice, as_real
+from gpubeam.choices import WINDOW_NAMES
 from gpubeam.dtypes import FloatArray, IntArray
 from gpubeam.geometry.array import AntennaArray, cell_offsets
+from gpubeam.names import option
 from gpubeam.weights.lags import autocorrelation, pair_counts, pair_lags
 
 Window = str | ArrayLike | Sequence[str | ArrayLike | None] | None
@@ -22,11 +24,10 @@ _WINDOWS = {
     "hamming": lambda x: 0.54 - 0.46 * np.cos(2 * np.pi * x),
     "blackman": lambda x: 0.42 - 0.5 * np.cos(2 * np.pi * x) + 0.08 * np.cos(4 * np.pi * x),
 }
-WINDOW_NAMES = tuple(_WINDOWS)
 
 
 def named_window(window: str, cells: IntArray, extent: int, name: str = "window") -> FloatArray:
-    shape: Any = _WINDOWS[as_choice(name, window, _WINDOWS)]
+    shape: Any = _WINDOWS[as_choice(name, window, WINDOW_NAMES)]
     return np.asarray(shape((cells + 0.5) / extent))
 
 
@@ -35,7 +36,7 @@ def _axis_window(name: str, window: Any, cells: IntArray, extent: int) -> FloatA
         return named_window("uniform" if window is None else window, cells, extent, name)
     values = as_real(name, window)
     if values.shape != (extent,):
-        raise ValueError(f"{name} for an axis of {extent} cells has shape {values.shape}")
+        raise ValueError(f"{option(name)} for an axis of {extent} cells has shape {values.shape}")
     return values[cells]
 
 
@@ -62,18 +63,19 @@ def antenna_window(array: AntennaArray, window: Window, name: str) -> FloatArray
         for item, extent, cells in zip(given, array.shape, offsets.T, strict=True):
             values *= _axis_window(name, item, cells, extent)
     elif isinstance(given, list | tuple) and any(isinstance(item, str) for item in given):
-        raise ValueError(f"{name} must have one entry for each of {len(array.shape)} axes")
+        raise ValueError(f"{option(name)} must have one entry for each of {len(array.shape)} axes")
     else:
         values = as_real(name, given)
         if values.shape == array.shape:
             values = values[tuple(offsets.T)]
         elif values.shape != (array.n_antennas,):
             raise ValueError(
-                f"{name} must be a name, an array for the cells {array.shape} or the antennas "
-                f"({array.n_antennas},), or a name or array for each axis; got {values.shape}"
+                f"{option(name)} must be a name, an array for the cells {array.shape} or the "
+                f"antennas ({array.n_antennas},), or a name or array for each axis; "
+                f"got {values.shape}"
             )
     if not values.any():
-        raise ValueError(f"{name} is zero at every antenna")
+        raise ValueError(f"{option(name)} is zero at every antenna")
     values = values / np.abs(values).max()
     scaled: FloatArray = values / np.sqrt(np.mean(values**2))
     return scaled

@@ -2,7 +2,7 @@
 #ifndef GB_DECODERS_H
 #define GB_DECODERS_H
 
-// The same order as ENCODINGS in gpubeam/formats.py.
+// The same order as ENCODINGS in gpubeam/samples.py.
 enum Encoding {
     COMPLEX64,
     COMPLEX128,

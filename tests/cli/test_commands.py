@@ -87,26 +87,6 @@ def test_run_reaches_every_engine_option():
     assert set(inspect.signature(gb.Beamformer).parameters) - flags == {"array", "frequencies"}
 
 
-def test_options_from_a_toml_file(gpubeam, folder):
-    (folder / "site").mkdir()
-    np.save("site/north.npy", np.hanning(6)[1:-1])
-    text = 'antennas = "../antennas.csv"\ntime_average = 8\nfft-shape = [5, 8]\n'
-    text += 'fused = false\ntaper = ["hann", "north.npy"]\non = [0, 1]\n'
-    (folder / "site" / "run.toml").write_text(text, "utf-16")
-    assert (
-        "general path"
-        in gpubeam("run obs.0000.raw --config site/run.toml -o out.h5 --time-average 768").out
-    )
-    assert gb.read_beams("out.h5").power.shape == (3, 5, 5, 8)
-    for text, message in {
-        "time_averag = 8": "did you mean time-average?",
-        "time_average = 2.5": "'2.5' is not a valid integer",
-        "time_average = ": "line 1",
-    }.items():
-        (folder / "bad.toml").write_text(text + "\n")
-        assert message in gpubeam(f"{RUN} --config bad.toml", 2 if "2.5" in text else 1).err
-
-
 def test_lost_blocks_keep_later_samples_at_their_times(gpubeam, folder):
     gpubeam(f"{RUN} --time-average 256")
     whole, parts = gb.read_beams("out.h5"), blocks(folder)
@@ -261,7 +241,7 @@ def test_info_and_selftest(gpubeam):
         ("run obs.0000.raw --antennas antennas.csv -o out.fil", "needs --directions"),
         (f"{RUN} --time-average 9999", "one average needs 9,999"),
         (f"{RUN} --time-average 0", "--time-average"),
-        (f"{RUN} --channel-average 2", "must divide the 5 channels"),
+        (f"{RUN} --channel-average 2", "--channel-average must divide the 5 channels"),
         (f"{RUN} --window kaiser", "window must be one of"),
         (f"{RUN} --gains beams.csv", "must be a .npy or HDF5 file"),
         (f"{RUN} --first-frequency 400", "multiply MHz by 1e6"),
@@ -272,6 +252,8 @@ def test_info_and_selftest(gpubeam):
         ("localize obs.0000.raw --antennas antennas.csv --on 1", "expected START,END"),
         ("plot antennas.csv", "not a readable HDF5"),
         ("plan --antennas antennas.csv", "give --channels"),
+        (f"{RUN} --pfb-taps 2", "--pfb-taps 2 needs --upchannelize of 2"),
+        (f"{RUN} --tolerance -1", "--tolerance must be positive"),
         ("simulate", "give --overwrite"),
     ],
 )

@@ -10,7 +10,7 @@ from reference import assert_close, direct_sum, noise, unit_vectors
 
 import gpubeam as gb
 from gpubeam.cli.main import main
-from gpubeam.engine.telescopes import Share
+from gpubeam.pipeline.telescopes import Share
 
 pytestmark = pytest.mark.cuda
 ARRAY, BAND = gb.AntennaArray.grid((6, 12), (1.0, 0.4)), [600e6, 601e6]
@@ -259,8 +259,8 @@ def test_the_self_check_passes_with_every_option(double):
 
 
 def test_selftest_runs_both_paths_and_shows_a_failure(double, capsys, monkeypatch):
-    monkeypatch.setattr("gpubeam.cli.selftest.ARRAYS", [(6, 12)])
-    monkeypatch.setattr("gpubeam.cli.selftest.SHARES", [])
+    monkeypatch.setattr("gpubeam.pipeline.selftest.ARRAYS", [(6, 12)])
+    monkeypatch.setattr("gpubeam.pipeline.selftest.SHARES", [])
     double.faults["edit"] = lambda code: code.replace(*FUSED_FAULT)
     assert main(["selftest", "--time-average", "3"]) == 1
     rows = [line.split()[:4] for line in capsys.readouterr().out.splitlines()]
@@ -269,9 +269,9 @@ def test_selftest_runs_both_paths_and_shows_a_failure(double, capsys, monkeypatc
 
 def test_selftest_times_a_telescope_against_real_time(double, capsys, monkeypatch):
     share = Share("tiny", "hirax", 2, 8, {"upchannelize": 2, "pfb_taps": 2, "time_average": 2})
-    monkeypatch.setattr("gpubeam.cli.selftest.ARRAYS", [(2, 3)])
-    monkeypatch.setattr("gpubeam.cli.selftest.SHARES", [share])
-    monkeypatch.setattr("gpubeam.cli.real_time.N_BLOCKS", 1)
+    monkeypatch.setattr("gpubeam.pipeline.selftest.ARRAYS", [(2, 3)])
+    monkeypatch.setattr("gpubeam.pipeline.selftest.SHARES", [share])
+    monkeypatch.setattr("gpubeam.pipeline.telescopes.N_BLOCKS", 1)
     assert main(["selftest", "--time-average", "3", "--json", "--device", "1"]) == 0
     report = json.loads(capsys.readouterr().out)
     (timing,) = report["real_time"]

@@ -6,6 +6,7 @@ import astropy.units as u
 import numpy as np
 import pytest
 from reference import assert_close, noise, phasors, unit_vectors
+from support import run_python
 
 import gpubeam as gb
 
@@ -203,3 +204,38 @@ def test_chime_finds_a_burst_in_the_right_beam_at_every_frequency(each_backend):
     assert during.shape == (16 * len(band), 1024) and engine.smearing_loss < 1e-4
     assert 128 * 3 * chime.sample_time == pytest.approx(0.983e-3, rel=1e-4)
     assert (during.argmax(axis=1) == target).all() and during[:, target].min() > 10 * before.max()
+
+
+@pytest.mark.parametrize(("gain", "fault"), [(1e13, "overflow"), (1e-22, "underflow")])
+def test_gains_that_strain_float32_are_named(gain, fault):
+    array, voltages = (
+        gb.AntennaArray.grid((4, 16), (0.5, 0.3)),
+        np.full((4096, 1, 1, 64, 2), -32768),
+    )
+    options = {"directions": [[0, 0]], "sample_format": "int16", "time_average": 4096}
+    with pytest.warns(RuntimeWarning, match=fault):
+        gb.Beamformer(array, 6e8, gains=gain, **options)
+    power = gb.Beamformer(array, 6e8, gains=1.3e9, **options).process(voltages.astype(np.int16))
+    assert power.item() == pytest.approx(64 * 2 * (32768 * 1.3e9) ** 2, rel=1e-5)
+
+
+def test_gains_past_the_limit_are_refused_before_they_are_read():
+    gains = np.broadcast_to(np.complex64(np.nan), (2**20, 2, 2**20))
+    with pytest.raises(ValueError, match="gains' size in bytes"):
+        gb.Beamformer(gb.AntennaArray.line(2, 1), 6e8, gains=gains)
+
+
+@pytest.mark.parametrize("backend", ["auto", "numpy"])
+def test_a_worker_goes_on_after_the_main_thread_has_ended(backend):
+    program = f"""
+import threading, numpy as np, gpubeam as gb
+def work():
+    threading.main_thread().join()
+    sky = np.random.default_rng(0).uniform(-0.5, 0.5, (256, 2))
+    array, band = gb.AntennaArray.grid((4, 64), (1, 0.3)), 6e8 + 1e6 * np.arange(8)
+    engine = gb.Beamformer(array, band, directions=sky, threads=2, backend={backend!r})
+    print(engine.process(np.ones((512, 8, 1, 256), "c8")).shape)
+threading.Thread(target=work).start()
+"""
+    result = run_python("-c", program)
+    assert result.stdout == "(512, 8, 256)\n", result.stderr

@@ -29,3 +29,9 @@ def test_no_rows_and_bad_input():
     assert gb.quantize(np.empty((0, 2, 3), "f4")).restore().shape == (0, 2, 3)
     with pytest.raises(TypeError, match="real numbers"):
         gb.quantize(np.ones((2, 2), complex))
+
+
+def test_masked_values_do_not_set_the_scale():
+    packed = gb.quantize(np.ma.masked_greater([[1.0], [2.0], [1e6], [3.0]], 100))
+    np.testing.assert_allclose(packed.restore().ravel(), [1, 2, 2, 3], atol=0.01)
+    assert packed.n_clipped.tolist() == [1]

@@ -11,21 +11,15 @@ from typing import Any
 import cupy
 import numpy as np
 
-from gpubeam.backends.base import (
-    as_host,
-    check_host_block,
-    check_mask,
-    check_out,
-    host_output,
-    is_on_device,
-)
+from gpubeam.backends.base import check_host_block, check_out, host_output
 from gpubeam.backends.cuda.guest import as_cupy, device_of, may_overlap, on_device, on_stream
 from gpubeam.backends.cuda.memory import Buffer, Upload, allocate, default_tile_bytes, new_event
 from gpubeam.backends.cuda.probe import FORKED
 from gpubeam.backends.cuda.samples import Addresses, Samples, describe_block
 from gpubeam.backends.plan import Resources
+from gpubeam.checks import as_host, check_mask, is_on_device
 from gpubeam.dtypes import AnyArray, Shape
-from gpubeam.formats import Layout
+from gpubeam.samples import Layout
 
 # Host input is copied in parts of at most this size, so that the copies overlap the work.
 MAX_PART_BYTES = 2**26

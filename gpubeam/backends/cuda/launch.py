@@ -13,6 +13,7 @@ import numpy as np
 
 from gpubeam.backends.cuda.samples import Addresses, Offset, Rows, Samples
 from gpubeam.backends.cuda.sources import OPTIONS, parameters, source
+from gpubeam.names import option
 
 # Queues one kernel, FFT or GEMM on the current stream, for the block at these addresses.
 Step = Callable[[Addresses], None]
@@ -34,7 +35,8 @@ def _as_int(name: str, value: int) -> np.int32:
     if not -(2**31) <= value < 2**31:
         raise ValueError(
             f"this plan is too large for the CUDA kernels ({name} is {value:,}, past 2³¹); "
-            "lower tile_bytes or channel_average, or share the channels among several engines"
+            f"lower {option('tile_bytes')} or {option('channel_average')}, or share the channels "
+            "among several engines"
         )
     return np.int32(value)
 

@@ -8,6 +8,7 @@ from functools import cache
 from typing import Any, NamedTuple
 
 from gpubeam.backends.base import BackendUnavailable
+from gpubeam.names import option
 
 NO_GPU = "no NVIDIA GPU was found"
 FORKED = (
@@ -101,7 +102,7 @@ def describe_device(device: int | None) -> str:
     if failure is None:
         if device is not None and device >= n_devices:
             raise BackendUnavailable(
-                f"device must be below the {n_devices} GPUs here, got {device}"
+                f"{option('device')} must be below the {n_devices} GPUs here, got {device}"
             )
         device = cupy.cuda.Device(device).id
         name, failure = _try_device(device)

@@ -8,7 +8,7 @@ import struct
 from typing import Any, NamedTuple
 
 from gpubeam.dtypes import Shape
-from gpubeam.formats import COMPLEX64, ENCODINGS, PAIR_FORMATS, Layout
+from gpubeam.samples import COMPLEX64, ENCODINGS, PAIR_FORMATS, Layout
 
 MAX_BLOCK = 2**30
 

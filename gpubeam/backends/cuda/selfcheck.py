@@ -10,7 +10,7 @@ from gpubeam.backends.cuda.backend import CudaBackend
 from gpubeam.backends.cuda.specialization import specialize, specialize_upchannelizer
 from gpubeam.backends.cuda.tied import CudaTied
 from gpubeam.backends.plan import TILE_BYTES, Plan, Resources, channel_unit
-from gpubeam.formats import Layout
+from gpubeam.samples import Layout
 from gpubeam.weights import nufft
 from gpubeam.weights.shaping import Shaper
 

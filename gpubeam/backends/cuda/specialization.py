@@ -7,7 +7,7 @@ import numpy as np
 import scipy.fft
 
 from gpubeam.backends.plan import SEPARATE, STOKES_LINEAR, Plan
-from gpubeam.formats import COMPLEX64, NIBBLE_FORMATS
+from gpubeam.samples import COMPLEX64, NIBBLE_FORMATS
 
 MAX_RADIX = 32  # a longer DFT would not stay in registers
 MAX_SUMS = 64  # accumulators in one thread's registers

@@ -12,7 +12,7 @@ from gpubeam.backends.cuda.samples import Addresses, Offset, Samples
 from gpubeam.backends.cuda.stages import Placement
 from gpubeam.backends.plan import Resources
 from gpubeam.dtypes import ComplexArray
-from gpubeam.formats import Layout
+from gpubeam.samples import Layout
 
 
 class CudaTied:

@@ -1,1 +1,0 @@
-"""Visibilities, beam response, noise, localization and simulation."""

@@ -1,0 +1,1 @@
+"""The numpy and native back ends."""

@@ -1,0 +1,59 @@
+"""Chooses the native kernel's instruction set, among those that agree with `numpy` here."""
+
+import os
+import warnings
+from functools import cache
+
+import numpy as np
+
+from gpubeam.backends.base import BackendUnavailable
+from gpubeam.backends.comparison import Mismatch, compare_beams, compare_tied
+from gpubeam.backends.cpu.backend import HostBackend
+from gpubeam.backends.cpu.native_transforms import NativeTransforms, load_extension
+from gpubeam.backends.cpu.tied import NativeTied
+from gpubeam.backends.plan import MEAN, STOKES_LINEAR, Plan, Resources
+from gpubeam.geometry.array import AntennaArray
+from gpubeam.geometry.grid import BeamGrid
+from gpubeam.samples import AXES, Layout
+from gpubeam.weights.shaping import Shaper
+from gpubeam.weights.windows import Aperture
+
+
+def instruction_set() -> str:
+    """The fastest that works on this processor, starting from GPUBEAM_ISA if that is set."""
+    usable: list[str] = load_extension().instruction_sets()
+    first = os.environ.get("GPUBEAM_ISA") or usable[0]
+    if first not in usable:
+        raise ValueError(f"GPUBEAM_ISA must be one of {', '.join(usable)} here, got {first!r}")
+    for name in usable[usable.index(first) :]:
+        if _agrees_with_numpy(name):
+            return name
+    raise BackendUnavailable("its kernel gives wrong numbers on this processor")
+
+
+@cache
+def _agrees_with_numpy(name: str) -> bool:
+    try:
+        _check(name)
+    except Mismatch as error:
+        message = f"the {name} kernel failed its check, so slower code is used: {error}"
+        warnings.warn(message, RuntimeWarning, stacklevel=2)
+        return False
+    return True
+
+
+def _check(name: str) -> None:
+    """Between them, these reach every kind of load, shuffle and pass that the kernel has."""
+    resources = Resources()
+    for shape, sample_format, axes, products, time_average, n_fine in (
+        ((3, 35), "offset4-real-high", AXES, STOKES_LINEAR, 17, 1),
+        ((8, 9), "complex", AXES, MEAN, 1, 4),
+        ((19,), "int8", AXES[::-1], MEAN, 17, 1),
+        ((70,), "int4-real-low", AXES, MEAN, 1, 16),
+    ):
+        array = AntennaArray(np.indices(shape).reshape(len(shape), -1).T, np.eye(3)[: len(shape)])
+        layout = Layout(sample_format, axes, 1, 2, array.n_antennas)
+        plan = Plan(layout, BeamGrid(array, None), products, time_average, n_fine=n_fine)
+        backend = HostBackend(plan, resources, NativeTransforms(plan, resources, name))
+        compare_beams(backend, Shaper(plan.grid, np.full(n_fine, 1e8), Aperture(array)))
+    compare_tied(NativeTied(layout, resources, name), layout)

@@ -1,0 +1,6 @@
+"""The values that named options take. They stand apart so that `--help` loads no SciPy."""
+
+BACKENDS = ("cuda", "native", "numpy")
+POLARIZATIONS = ("mean", "separate", "stokes")
+FEEDS = ("linear", "circular")
+WINDOW_NAMES = ("uniform", "half-sine", "hann", "hamming", "blackman")

@@ -1,0 +1,1 @@
+"""Files of beams. `formats` lists one module for each format."""

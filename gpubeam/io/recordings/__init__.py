@@ -1,0 +1,1 @@
+"""Recordings of voltages. `formats` lists one module for each format."""

@@ -1,0 +1,88 @@
+"""The table of recording formats, and opening a file in any of them."""
+
+import os
+from pathlib import Path
+from typing import Any, Protocol
+
+from gpubeam.checks import as_choice
+from gpubeam.io.recordings import binary, dada, guppi, hdf5, mwax, npy, pipe
+from gpubeam.io.recordings.description import Description
+from gpubeam.io.recordings.recording import Contents, Recording, make_recording
+from gpubeam.names import warn_unused
+
+
+class Format(Protocol):
+    """What the module of each format has."""
+
+    SUFFIXES: tuple[str, ...]
+    OWN_OPTIONS: tuple[str, ...]  # those that it obeys, among the ones that not all formats do
+
+    def recognizes(self, path: Path) -> bool: ...
+
+    def read(self, path: Path, stated: Description) -> Contents: ...
+
+
+FORMATS: dict[str, Format] = {
+    "guppi": guppi,
+    "dada": dada,
+    "npy": npy,
+    "hdf5": hdf5,
+    "binary": binary,
+    "mwax": mwax,
+}
+STANDARD_INPUT = Path("-")
+
+
+def open_recording(path: str | os.PathLike[str], **description: Any) -> Recording:
+    """Opens a GUPPI RAW, PSRDADA, MWAX, .npy, HDF5 or headerless recording. "-" is standard input.
+
+    A recording that goes on in later files is opened whole. The keywords say what its header does
+    not, and overrule what it does.
+
+    Parameters
+    ----------
+    file_format
+        "guppi", "dada", "mwax", "npy", "hdf5" or "binary". By default the file itself tells.
+    sample_format, axes, conjugate
+        As for `Beamformer`.
+    n_channels, n_pol, n_antennas
+        The sizes of the axes.
+    first_frequency, channel_width
+        The first channel's centre, and the step to the next, in Hz. The step may be negative.
+    sample_time
+        Seconds from one sample to the next. The default is one over the channel width.
+    start_mjd
+        The time of the first sample, as a modified Julian date in UTC.
+    block_samples
+        The length of the time axis in each block, if time is not the first axis.
+    header_bytes
+        Bytes to skip before headerless samples.
+    dataset
+        The HDF5 dataset of voltages. The default is "voltages", or the only one.
+    """
+    return open_described(Path(path), Description(**description))
+
+
+def open_described(path: Path, stated: Description) -> Recording:
+    stated = stated.checked()
+    if stated.file_format is not None:
+        as_choice("file_format", stated.file_format, FORMATS)
+    if path == STANDARD_INPUT:
+        name, (file_format, contents) = pipe.NAME, pipe.read(stated)
+    elif path.exists() and not path.is_file():
+        raise ValueError(f"{path} is not a regular file; to read a pipe, give - and redirect it")
+    else:
+        name, file_format = str(path), stated.file_format or _guess_format(path)
+        contents = FORMATS[file_format].read(path, stated)
+    others = {name for module in FORMATS.values() for name in module.OWN_OPTIONS}
+    for unused in sorted(others - set(FORMATS[file_format].OWN_OPTIONS)):
+        if getattr(stated, unused):
+            warn_unused(unused, f"{name} is read as {file_format}")
+    return make_recording(name, file_format, contents, stated)
+
+
+def _guess_format(path: Path) -> str:
+    """By content, and then by suffix, so that a damaged header is not read as samples."""
+    by_content = (name for name, module in FORMATS.items() if module.recognizes(path))
+    by_suffix = (name for name, module in FORMATS.items() if path.suffix.lower() in module.SUFFIXES)
+    return next(by_content, None) or next(by_suffix, "binary")

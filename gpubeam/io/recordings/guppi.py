@@ -1,0 +1,150 @@
+"""GUPPI RAW recordings of one or several antennas."""
+
+import re
+import warnings
+from collections.abc import Iterator
+from functools import partial
+from pathlib import Path
+from typing import BinaryIO
+
+from gpubeam.io.containers import first_bytes
+from gpubeam.io.recordings import guppi_header
+from gpubeam.io.recordings.cards import Cards
+from gpubeam.io.recordings.description import Description
+from gpubeam.io.recordings.guppi_header import CARD_BYTES, BlockShape, padded, read_cards
+from gpubeam.io.recordings.guppi_order import FoundBlock, order_blocks, packets_per_block
+from gpubeam.io.recordings.recording import Contents
+from gpubeam.io.recordings.timeline import Segment, join, warn_dropped
+
+SUFFIXES: tuple[str, ...] = (".raw",)
+OWN_OPTIONS: tuple[str, ...] = ()
+_SEARCH_BYTES = 2**22
+_NO_COUNT = -1  # in place of a PKTIDX that a header lacks
+
+
+def recognizes(path: Path) -> bool:
+    return guppi_header.FIRST_CARD.match(first_bytes(path)) is not None
+
+
+def read(path: Path, stated: Description) -> Contents:
+    paths = sequence(path)
+    with path.open("rb") as file:
+        cards, _ = read_cards(file.read, path, 0)
+    shape = guppi_header.block_shape(cards)
+    scan = _Scan(cards, shape, paths)
+    packets = [block.packet for block in scan.blocks if block.packet != _NO_COUNT]
+    if 2 * len(packets) > len(scan.blocks) and len(set(packets)) >= min(2, len(packets)):
+        step = packets_per_block(cards, shape, packets)
+        counted = [block for block in scan.blocks if block.packet != _NO_COUNT]
+        blocks = order_blocks(counted, step or 1, shape)
+        first_packet: int | None = blocks[0].packet
+        starts = [(b.packet - blocks[0].packet) * shape.stride // (step or 1) for b in blocks]
+    else:
+        scan.check_unbroken()
+        blocks, first_packet, step = scan.blocks, None, None
+        starts = [index * shape.stride for index in range(len(blocks))]
+
+    width = guppi_header.channel_width(cards, shape)
+    storage = guppi_header.make_storage(cards, shape, width, stated)
+    header = guppi_header.make_header(cards, width, first_packet, step and shape.stride / step)
+    segments = [
+        Segment(start, shape.n_times, partial(storage.read_file, b.path, b.data, shape.n_times))
+        for start, b in zip(starts, blocks, strict=True)
+    ]
+    return Contents(paths, storage.layout, header, *join(segments, storage.layout))
+
+
+def sequence(path: Path) -> tuple[Path, ...]:
+    """This file and those numbered after it, even past a missing one."""
+    found = re.fullmatch(r"(.*)\.(\d{4})\.raw", path.name)
+    if found is None:
+        return (path,)
+    pattern = re.compile(rf"{re.escape(found[1])}\.\d{{4}}\.raw")
+    later = [p for p in path.parent.iterdir() if pattern.fullmatch(p.name) and p.name > path.name]
+    return (path, *sorted(later))
+
+
+class _Scan:
+    """Reads every header, so that damage is found before any work is done."""
+
+    def __init__(self, first: Cards, shape: BlockShape, paths: tuple[Path, ...]) -> None:
+        self._first, self._shape, self._paths = first, shape, paths
+        self._first_key = first_bytes(paths[0], 8)
+        self.blocks: list[FoundBlock] = []
+        self._first_break: tuple[int, Cards] | None = None  # the blocks before it, and its place
+        for path in paths:
+            with path.open("rb") as file:
+                self._scan_file(file, path)
+        if not self.blocks:
+            size = paths[0].stat().st_size
+            raise first.error(
+                f"BLOCSIZE is {shape.n_bytes:,}, and the whole file has {size:,} bytes"
+            )
+
+    def check_unbroken(self) -> None:
+        """Without PKTIDX, nothing says how much time went with a missing or damaged part."""
+        if self._first_break is not None and self._first_break[0] < len(self.blocks):
+            raise self._first_break[1].error("it is damaged, and no PKTIDX says how much was lost")
+        if self.blocks[-1].path != self._paths[0]:
+            first, last = (int(path.name[-8:-4]) for path in (self._paths[0], self.blocks[-1].path))
+            if last - first != self._paths.index(self.blocks[-1].path):
+                raise self._first.error(
+                    "a file of the sequence is missing, and no PKTIDX says how long it was"
+                )
+
+    def _scan_file(self, file: BinaryIO, path: Path) -> None:
+        offset, size, latest = 0, path.stat().st_size, None
+        while offset < size:
+            found = self._read_block(file, path, offset)
+            if found is not None and found[0].data + self._shape.n_bytes <= size:
+                latest, offset = found
+                self.blocks.append(latest)
+                continue
+            # The next header may even lie within the latest block, if that was cut short.
+            starts = self._header_starts(file, offset if latest is None else latest.data, size)
+            whole = (s for s in starts if s != offset and self._read_block(file, path, s))
+            resumed = next(whole, size)
+            if latest is not None and self._holds_header(file, latest):
+                offset = self.blocks.pop().header
+            self._first_break = self._first_break or (len(self.blocks), Cards(path, offset, {}))
+            if resumed < size:
+                message = f"{path}: bytes {offset:,} to {resumed:,} are no whole block, and dropped"
+                warnings.warn(message, stacklevel=2)
+            elif self.blocks:
+                warn_dropped(path, size - offset, block_samples=2)
+            offset, latest = resumed, None
+
+    def _read_block(self, file: BinaryIO, path: Path, offset: int) -> tuple[FoundBlock, int] | None:
+        """The block at an offset and the offset of the next, or None if no header stands there."""
+        file.seek(offset)
+        try:
+            cards, n_bytes = read_cards(file.read, path, offset)
+            packet = cards.integer("PKTIDX", 0, 2**63, _NO_COUNT)
+            data, data_bytes = offset + padded(n_bytes, cards), padded(self._shape.n_bytes, cards)
+        except ValueError:
+            if offset == 0 and path == self._paths[0]:
+                raise
+            return None
+        # The end of a header is not a header: a cut block may end just where a card starts.
+        if "BLOCSIZE" not in cards.values or (offset and self._follows_card(file, offset)):
+            return None
+        guppi_header.check_same(self._first, cards)
+        return FoundBlock(path, offset, data, packet), data + data_bytes
+
+    def _follows_card(self, file: BinaryIO, offset: int) -> bool:
+        file.seek(max(0, offset - CARD_BYTES))
+        before, key = file.read(CARD_BYTES), file.read(8)
+        return key != self._first_key and guppi_header.is_card(before) and b"=" in before[:10]
+
+    def _holds_header(self, file: BinaryIO, block: FoundBlock) -> bool:
+        starts = self._header_starts(file, block.data, block.data + self._shape.n_bytes)
+        return next(starts, None) is not None
+
+    def _header_starts(self, file: BinaryIO, start: int, end: int) -> Iterator[int]:
+        """The offsets at which the key stands that the first header begins with."""
+        for first in range(start, end, _SEARCH_BYTES):
+            file.seek(first)
+            piece = file.read(min(_SEARCH_BYTES, end - first) + len(self._first_key) - 1)
+            yield from (
+                first + found.start() for found in re.finditer(re.escape(self._first_key), piece)
+            )

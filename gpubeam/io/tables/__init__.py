@@ -1,0 +1,1 @@
+"""What describes a telescope: tables of antennas and directions, and arrays such as gains."""

@@ -1,0 +1,92 @@
+"""A picture of a file of beams: their mean power on the sky, and one beam's waterfall."""
+
+from pathlib import Path
+
+import numpy as np
+
+from gpubeam.dtypes import FloatArray
+from gpubeam.geometry.directions import direction_grid
+from gpubeam.io.outputs.hdf5 import count_rows, read_beams, read_in_pieces
+from gpubeam.io.outputs.stored import StoredBeams
+from gpubeam.names import option
+from gpubeam.pipeline.figures import new_figure, save_figure
+from gpubeam.pipeline.settings import PlotSettings
+from gpubeam.plots import plot_sky, plot_waterfall
+from gpubeam.sensitivity.response import beam_width
+from gpubeam.weights.conversions import regrid
+
+MAX_PIXELS = 128  # across the sky, for FFT beams
+MAX_BINS = 1024  # of the waterfall, in time and in frequency
+
+
+def plot_beams(settings: PlotSettings) -> Path:
+    """Reads the file twice, a piece at a time, so that its length does not matter."""
+    path, (figure, (left, right)) = settings.beams, new_figure(2)
+    head = read_beams(path, rows=slice(0, 0))
+    if head.settings.get("baseline_weights"):
+        raise ValueError(f"beams from {option('baseline_weights')} have no direction to draw at")
+    n_rows = count_rows(path)
+    first, end = settings.rows or (0, n_rows)
+    rows = slice(max(first, 0), min(max(end, 0), n_rows))
+    if rows.stop <= rows.start:
+        raise ValueError(f"{path} has {n_rows:,} rows; choose some of them with {option('rows')}")
+
+    directions, sky = _sky(head, _mean_beams(path, rows))
+    beam = int(sky.argmax()) if settings.beam is None else settings.beam
+    if beam >= len(sky):
+        raise ValueError(f"{option('beam')} must be below {len(sky)}, got {beam}")
+    plot_sky(directions, sky, label=f"mean power, {head.products[0]}", axes=left)
+    left.plot(*directions[beam, :2], "+", color="tab:red")
+    plot_waterfall(*_waterfall(path, rows, beam, directions[beam]), axes=right)
+    name = head.beam_names[beam] if head.beam_names else f"beam {beam}"
+    title = "{}: east {:+.3f}, north {:+.3f}".format(name, *directions[beam])
+    right.set_title(title, parse_math=False)
+    output = settings.output or path.with_suffix(".png")
+    return save_figure(figure, output, [path], settings.overwrite)
+
+
+def _first_product(stored: StoredBeams) -> FloatArray:
+    return stored.power[:, :, 0] if len(stored.products) > 1 else stored.power
+
+
+def _mean_beams(path: Path, rows: slice) -> FloatArray:
+    """(channel, ...) each channel's part of the mean over time and channels."""
+    sums, n_samples = np.zeros(()), 0
+    for part in read_in_pieces(path, rows):
+        power = np.nan_to_num(_first_product(part), posinf=0, neginf=0)
+        sums = sums + np.einsum("tc,tc...->c...", part.counts.astype(np.float32), power)
+        n_samples += int(part.counts.sum())
+    return sums / max(1, n_samples)
+
+
+def _sky(head: StoredBeams, means: FloatArray) -> tuple[FloatArray, FloatArray]:
+    """Directions, and the mean power in each."""
+    if head.directions is not None:
+        return head.directions, means.sum(axis=0)
+    counts = np.clip(6 / beam_width(head.array, head.frequencies.max()), 32, MAX_PIXELS).astype(int)
+    directions = direction_grid(*(np.linspace(-1, 1, n) for n in counts))
+    return directions, regrid(head.array, head.frequencies, means, directions).sum(axis=0)
+
+
+def _waterfall(
+    path: Path, rows: slice, beam: int, direction: FloatArray
+) -> tuple[FloatArray, FloatArray, FloatArray]:
+    """Times, frequencies and one beam's power, which in a bin of many values is their highest."""
+    frequencies = read_beams(path, rows=slice(0, 0)).frequencies
+    n_rows, order = rows.stop - rows.start, np.argsort(frequencies)
+    rows_per_bin, channels_per_bin = -(-n_rows // MAX_BINS), -(-len(order) // MAX_BINS)
+    edges, n_bins = np.arange(0, len(order), channels_per_bin), -(-n_rows // rows_per_bin)
+    highest, time_sums, n_read = np.full((n_bins, len(edges)), np.nan), np.zeros(n_bins), 0
+    for part in read_in_pieces(path, rows):
+        if part.directions is None:
+            power = regrid(part.array, frequencies, _first_product(part), direction)[..., 0]
+        else:
+            power = _first_product(part)[..., beam]
+        power = np.where(part.counts > 0, power, np.nan)[:, order]
+        bins = (n_read + np.arange(len(power))) // rows_per_bin
+        np.fmax.at(highest, bins, np.fmax.reduceat(power, edges, axis=1))
+        np.add.at(time_sums, bins, part.times)
+        n_read += len(power)
+    rows_in_bins = np.minimum(rows_per_bin, n_rows - rows_per_bin * np.arange(n_bins))
+    centres = np.add.reduceat(frequencies[order], edges) / np.diff(edges, append=len(order))
+    return time_sums / rows_in_bins, centres, highest

@@ -1,0 +1,126 @@
+"""One process, or several under MPI that each take a share of the channels."""
+
+import hashlib
+import math
+import traceback
+import warnings
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+from gpubeam.backends.cuda.probe import count_devices
+from gpubeam.names import option
+from gpubeam.pipeline import launcher
+from gpubeam.pipeline.errors import USER_ERRORS, ReportedElsewhere, explain
+from gpubeam.pipeline.settings import MachineSettings
+from gpubeam.threads import allowed_cores, cpu_quota
+
+
+class Ranks:
+    """With `independent`, this process works alone whoever started it."""
+
+    def __init__(self, *, independent: bool = False) -> None:
+        self.rank, self.size = 0, 1
+        self._world: Any = None
+        if independent or not launcher.may_have_company():
+            return
+        way_out = f"if each process has a job of its own, give {option('independent', True)}"
+        try:
+            from mpi4py import MPI
+        except (ImportError, RuntimeError) as error:
+            raise RuntimeError(
+                "started as one of several processes, which would all write one file, and mpi4py "
+                f'does not load ({error}); in a clone of gpubeam run: pip install ".[mpi]"; '
+                f"or {way_out}"
+            ) from None
+        world = self._world = MPI.COMM_WORLD
+        if world.size == 1 and (stated := launcher.stated_size()) is not None:
+            raise RuntimeError(
+                f"started as one of {stated} processes, but MPI sees only this one; "
+                f"use the launcher of the MPI library that mpi4py loads, or {way_out}"
+            )
+        self.rank, self.size = world.rank, world.size
+        node = world.Split_type(MPI.COMM_TYPE_SHARED)
+        self._rank_on_node = node.rank
+        self._n_threads = fair_threads(node.allgather((allowed_cores(), cpu_quota())), node.rank)
+        if self.rank > 0:
+            # Every rank reads the same headers, and would say the same of them.
+            warnings.simplefilter("ignore", UserWarning)
+
+    def share(self, n_channels: int, unit: int) -> slice:
+        """This rank's channels: whole units, as evenly as they divide."""
+        n_units = n_channels // unit
+        if n_units < self.size:
+            raise ValueError(
+                f"{self.size} ranks cannot share {n_units} groups of channels; start fewer"
+            )
+        return slice(*(unit * (n_units * r // self.size) for r in (self.rank, self.rank + 1)))
+
+    def share_machine(self, machine: MachineSettings) -> MachineSettings:
+        """This rank's threads and GPU, where the user has not chosen them."""
+        if self.size == 1:
+            return machine
+        device = machine.device
+        if device is None and machine.backend in ("auto", "cuda"):
+            device = self._rank_on_node % max(1, count_devices())
+        return replace(machine, threads=machine.threads or self._n_threads, device=device)
+
+    def check_same_job(self, job: Mapping[str, object]) -> None:
+        """Refuses, on every rank, if any was given other values for these options."""
+        jobs = self.all_of(job)
+        with self.together():
+            for rank, other in enumerate(jobs):
+                if differing := [name for name in jobs[0] if other[name] != jobs[0][name]]:
+                    raise ValueError(
+                        f"rank {rank} was given another {option(differing[0])} than rank 0, and "
+                        f"ranks share one job; for a job each, give {option('independent', True)}"
+                    )
+
+    def all_of(self, value: Any) -> list[Any]:
+        return [value] if self._world is None else list(self._world.allgather(value))
+
+    def gather(self, value: Any) -> list[Any]:
+        """Every rank's value on rank 0, and nothing on the others."""
+        return [value] if self._world is None else list(self._world.gather(value) or [])
+
+    @contextmanager
+    def together(self) -> Iterator[None]:
+        """If any rank fails in here, all of them leave, and rank 0 has the message."""
+        if self._world is None:
+            yield
+            return
+        failure = None
+        try:
+            yield
+        except USER_ERRORS as error:
+            failure = explain(error)
+        except BaseException:
+            traceback.print_exc()
+            self._world.Abort(1)
+        failures = self.all_of(failure)
+        first = next((rank for rank, message in enumerate(failures) if message), None)
+        if first is not None and self.rank > 0:
+            raise ReportedElsewhere
+        if first is not None:
+            raise RuntimeError(
+                failures[first] if all(failures) else f"rank {first}: {failures[first]}"
+            )
+
+
+def fair_threads(limits: list[tuple[frozenset[int], tuple[float, str]]], own: int) -> int:
+    """One rank's share of its cores and its quota, from the limits of all ranks on its node."""
+    cores, quota = limits[own]
+    by_cores = math.fsum(1 / sum(core in others for others, _ in limits) for core in cores)
+    by_quota = quota[0] / sum(other == quota for _, other in limits)
+    return max(1, int(min(by_cores, by_quota) + 1e-9))
+
+
+def fingerprint(path: Path) -> bytes:
+    """The same for copies of a file, and by its size and its two ends another for other files."""
+    size, reach = path.stat().st_size, 2**20
+    with path.open("rb") as file:
+        start = file.read(reach)
+        file.seek(max(0, size - reach))
+        return hashlib.sha256(b"%d" % size + start + file.read(reach)).digest()

@@ -1,0 +1,1 @@
+"""Beam shapes, noise, losses and radiometry."""

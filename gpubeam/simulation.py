@@ -1,0 +1,152 @@
+"""Simulated voltages: point sources, dispersed bursts and receiver noise."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from gpubeam.checks import (
+    as_count,
+    as_frequencies,
+    as_positive,
+    as_real,
+    as_scalar,
+    as_size,
+    broadcast,
+)
+from gpubeam.dtypes import AnyArray, ComplexArray, FloatArray
+from gpubeam.geometry.array import AntennaArray, as_positions, steering_vectors
+from gpubeam.geometry.directions import as_direction
+from gpubeam.samples import AXES, Layout, as_axes
+
+# Pulsar astronomy's conventional constant, 1 / 2.41e-4 s MHz² cm³ / pc, in s Hz² cm³ / pc.
+DISPERSION_CONSTANT = 1e12 / 2.41e-4
+# Levels that a sample of magnitude 1 is given: near the best use of each format's range.
+_SCALES = {"complex": 1.0, "int8": 24.0, "int16": 2048.0}
+_NIBBLE_SCALE = 3.0
+
+
+def dispersion_delays(frequencies: ArrayLike, dispersion_measure: float) -> FloatArray:
+    """Seconds by which each frequency (Hz) lags the highest, for a measure in pc / cm³."""
+    hertz = as_frequencies(frequencies)
+    measure = as_size("dispersion_measure", dispersion_measure, "pc / cm3", or_zero=True)
+    return np.asarray(DISPERSION_CONSTANT * measure * (hertz**-2.0 - hertz.max() ** -2.0))
+
+
+@dataclass(frozen=True, eq=False)
+class Source:
+    """A steady, unpolarized point source of Gaussian noise.
+
+    `power` is what it adds to each antenna and polarization: a number, or one for each channel.
+    """
+
+    direction: ArrayLike
+    power: ArrayLike = 1.0
+
+
+@dataclass(frozen=True, eq=False)
+class Burst:
+    """A source that is on for `duration` seconds, from `arrival` at the highest frequency."""
+
+    direction: ArrayLike
+    power: ArrayLike
+    arrival: float
+    duration: float
+    dispersion_measure: float = 0.0  # pc / cm³
+
+
+def simulate(
+    array: AntennaArray | ArrayLike,
+    frequencies: ArrayLike,
+    n_samples: int,
+    *,
+    sources: Sequence[Source | Burst] = (),
+    noise: ArrayLike = 1.0,
+    n_pol: int = 1,
+    sample_time: float | None = None,
+    first_sample: int = 0,
+    sample_format: str = "complex",
+    axes: Sequence[str] = AXES,
+    scale: float | None = None,
+    seed: Any = None,
+) -> AnyArray:
+    """Voltages that `Beamformer` takes with the same `n_pol`, `sample_format` and `axes`.
+
+    Parameters
+    ----------
+    array : AntennaArray or (n_antennas, 3) metres
+    noise : broadcast to (channel, pol, antenna)
+        The receivers' noise power.
+    sample_time, first_sample
+        Seconds between samples, which bursts need, and the number of this block's first sample.
+    scale
+        Multiplies the voltages before they are rounded. The default is 1 for "complex", and
+        otherwise suits the format's range to the noise and the steady sources.
+    seed
+        Anything that `numpy.random.default_rng` takes, a generator included.
+    """
+    positions, hertz = as_positions(array), as_frequencies(frequencies)
+    n_samples, n_pol = (
+        as_count("n_samples", n_samples, minimum=0),
+        as_count("n_pol", n_pol, limit=2),
+    )
+    layout = Layout(sample_format, as_axes(axes), len(hertz), n_pol, len(positions))
+    shape = (len(hertz), n_pol, len(positions))
+    noise = as_positive("noise", noise, or_zero=True)
+    noise = broadcast("noise", noise, shape, "(channel, pol, antenna)")
+    first_sample = as_count("first_sample", first_sample, minimum=0)
+    emitters = [_Emitter(source, positions, hertz, sample_time) for source in sources]
+    if scale is None:
+        steady = noise.mean() + sum(e.power.mean() for e in emitters if e.span is None)
+        level = steady or sum(e.power.mean() for e in emitters) or 1.0
+        scale = _SCALES.get(sample_format, _NIBBLE_SCALE)
+        scale /= 1.0 if sample_format == "complex" else float(np.sqrt(level))
+    scale = as_size("scale", scale)
+
+    generator, amplitudes = np.random.default_rng(seed), np.sqrt(noise, dtype=np.float32)
+    blocks, step = [], max(1, 2**18 // noise.size)
+    for start in range(0, max(n_samples, 1), step):
+        times = first_sample + np.arange(start, min(start + step, n_samples))
+        values = _gaussian(generator, (len(times), *shape)) * amplitudes
+        for emitter in emitters:
+            emitter.add_to(values, times, generator)
+        blocks.append(layout.pack(values * scale))
+    return np.concatenate(blocks, axis=layout.time_axis)
+
+
+def _gaussian(generator: np.random.Generator, shape: tuple[int, ...]) -> ComplexArray:
+    parts = generator.standard_normal((*shape, 2), np.float32) * np.float32(np.sqrt(0.5))
+    return parts.view(np.complex64)[..., 0]
+
+
+class _Emitter:
+    def __init__(
+        self, source: Any, positions: FloatArray, frequencies: FloatArray, sample_time: Any
+    ) -> None:
+        if not isinstance(source, Source | Burst):
+            raise TypeError(f"sources must be Source or Burst, got {type(source).__name__}")
+        direction = as_direction(source.direction, "a source's direction")
+        power = as_positive("a source's power", source.power, or_zero=True)
+        self.power = broadcast("a source's power", power, frequencies.shape, "(channel,)")
+        self.phasors = steering_vectors(positions, frequencies, direction[None]).astype(
+            np.complex64
+        )
+        self.span = None
+        if isinstance(source, Burst):
+            if sample_time is None:
+                raise ValueError("a Burst needs sample_time, the seconds between samples")
+            start = dispersion_delays(frequencies, source.dispersion_measure)
+            start = start + as_scalar("arrival", as_real("arrival", source.arrival, "s"))
+            end = start + as_size("duration", source.duration, "s")
+            self.span = np.stack([start, end]) / as_size("sample_time", sample_time, "s")
+
+    def add_to(self, values: ComplexArray, times: AnyArray, generator: np.random.Generator) -> None:
+        power = self.power
+        if self.span is not None:
+            # The share of each sample during which the burst is on.
+            before = (self.span[:, None] - times[:, None]).clip(0, 1)
+            power = power * (before[1] - before[0])
+        amplitudes = np.sqrt(power, dtype=np.float32)[..., None]
+        values += (_gaussian(generator, values.shape[:3]) * amplitudes)[..., None] * self.phasors
