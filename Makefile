@@ -46,7 +46,7 @@ bench: .venv/native .venv/test .venv/test-cuda .venv/dev
 	mkdir -p build
 	env -u OPENBLAS_CORETYPE -u OPENBLAS_L2_SIZE $(BIN)/pytest -q benchmarks \
 		--benchmark-json build/benchmarks.json
-	$(BIN)/python benchmarks/report.py build/benchmarks.json
+	PYTHONPATH=tests $(BIN)/python benchmarks/report.py build/benchmarks.json
 
 clean:
 	rm -rf .venv build dist

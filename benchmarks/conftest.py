@@ -20,3 +20,15 @@ def measure(benchmark, each_pass):
         return benchmark.pedantic(call, arguments, rounds=rounds, iterations=iterations)
 
     return run
+
+
+@pytest.fixture
+def record(benchmark):
+    """Runs a job once, and files the facts that it gives under a name."""
+
+    def run(name, job):
+        facts = benchmark.pedantic(job, rounds=1)
+        benchmark.extra_info.update(key=(name,), facts=facts)
+        return facts
+
+    return run

@@ -1,6 +1,6 @@
 """Writes one run of the benchmarks into docs/performance.md, its chart and the README.
 
-python benchmarks/report.py build/benchmarks.json
+PYTHONPATH=tests python benchmarks/report.py build/benchmarks.json
 """
 
 import json
@@ -14,6 +14,7 @@ import numpy as np
 import sass
 from cases import CPU_SHARES, SHAPES, VARIANTS, label, markdown
 from matplotlib.figure import Figure
+from skies import BURSTS, NO_BURSTS
 
 from gpubeam.backends.choice import describe
 from gpubeam.backends.cpu.selfcheck import instruction_set
@@ -183,6 +184,19 @@ def others_table():
     return markdown(["Measure", "Result"], rows)
 
 
+def skies_tables():
+    bursts = [
+        [name, *(f"{share:.1%}" for share in facts[name][:2]), f"{facts[name][2]:.2f}"]
+        for name in BURSTS
+    ]
+    return "\n\n".join(
+        [
+            markdown(["Burst", "Found", "True lobe listed", "Scatter over error"], bursts),
+            markdown(["No burst", "False alarms"], [[name, facts[name]] for name in NO_BURSTS]),
+        ]
+    )
+
+
 def gpu_table():
     names = ("fused", "general", "cupy.fft", "cublas")
     cases = [key[1:3] for key in seconds if key[0] == "gpu" and key[3] == "fused"]
@@ -243,6 +257,7 @@ fill(
     telescopes=telescopes_table(),
     regridding=regridding_tables(),
     others=others_table(),
+    skies=skies_tables(),
     gpu=gpu_table(),
     sass=sass.table(),
     traffic=subprocess.check_output(

@@ -21,16 +21,12 @@ def workload(*arguments):
     return json.loads(subprocess.check_output([sys.executable, script, *map(str, arguments)]))
 
 
-def record(benchmark, name, job):
-    benchmark.extra_info.update(key=(name,), facts=benchmark.pedantic(job, rounds=1))
-
-
 @pytest.mark.parametrize("name", ["plan", "localization", "soak"])
-def test_workload(benchmark, name):
-    record(benchmark, f"{name} workload", lambda: workload(name))
+def test_workload(record, name):
+    record(f"{name} workload", lambda: workload(name))
 
 
-def test_run_from_a_file(benchmark, tmp_path):
+def test_run_from_a_file(record, tmp_path):
     """CHIME's array from GUPPI RAW to 256 beams, at two lengths; the file is in the page cache."""
     case = Case((4, 256), "int4-real-high", AXIS_ORDERS["GUPPI"], n_channels=4, n_rows=8)
     sky = np.random.default_rng(0).uniform(-0.7, 0.7, (256, 2))
@@ -67,4 +63,4 @@ def test_run_from_a_file(benchmark, tmp_path):
             "gigabytes": size,
         }
 
-    record(benchmark, "run", job)
+    record("run", job)

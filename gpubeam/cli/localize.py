@@ -11,7 +11,7 @@ import rich_click as click
 from gpubeam.cli import options
 from gpubeam.cli.config import config_option
 from gpubeam.cli.messages import ProgressBar, print_facts
-from gpubeam.cli.parsing import FILE_OR_PIPE, Items, gathered
+from gpubeam.cli.parsing import FILE, FILE_OR_PIPE, Items, gathered
 from gpubeam.geometry.directions import angles_from_directions
 from gpubeam.io.recordings.description import Description
 from gpubeam.pipeline.settings import (
@@ -55,6 +55,17 @@ burst_options = gathered(
         type=Items(float, "latitude,longitude,height", 3),
         help="Degrees north, degrees east and metres, for right ascension and declination.",
     ),
+    click.option(
+        "--phase-error",
+        type=float,
+        default=0.0,
+        help="Each antenna's phase error after calibration, in radians rms.",
+    ),
+    click.option(
+        "--refine",
+        is_flag=True,
+        help="Search around --on and --dm for the best arrival, width and dispersion measure.",
+    ),
 )
 
 
@@ -62,6 +73,8 @@ burst_options = gathered(
 @click.argument("source", type=FILE_OR_PIPE)
 @burst_options
 @click.option("--json", "as_json", is_flag=True, help="Print JSON.")
+@click.option("--plot", type=FILE, help="Save a page about the burst: a .png, .pdf or .svg file.")
+@options.overwrite_option
 @config_option
 @options.array_options
 @options.recording_options
@@ -71,6 +84,8 @@ def command(
     source: Path,
     burst: BurstSettings,
     as_json: bool,
+    plot: Path | None,
+    overwrite: bool,
     array: ArraySettings,
     description: Description,
     corrections: Corrections,
@@ -89,7 +104,7 @@ def command(
 
     given = InputSettings(source, array, description, corrections)
     with ProgressBar() as progress:
-        finding = find_burst(LocalizeSettings(given, burst, machine), progress)
+        finding = find_burst(LocalizeSettings(given, burst, machine, plot, overwrite), progress)
     report = _report(finding)
     if as_json:
         click.echo(json.dumps(report, indent=2, allow_nan=False))
@@ -109,6 +124,12 @@ def _report(finding: "Finding") -> dict[str, Any]:
         "converged": result.converged,
         "message": result.message,
         "snr": result.snr,
+        "false_alarm": result.false_alarm,
+        "on": finding.on,
+        "dispersion_measure": finding.dispersion_measure,
+        "trials": finding.n_trials,
+        "channels": {"used": finding.n_channels, "given": finding.n_channels_given},
+        "samples": {"on": finding.n_on, "off": finding.n_off},
     }
     if not result.converged:
         return report
@@ -130,14 +151,26 @@ def _report(finding: "Finding") -> dict[str, Any]:
         "aliases": [
             alias | {"likelihood": p} for alias, p in zip(aliases, likelihoods, strict=True)
         ],
+        "band": result.band,
         "mjd": mjd,
     }
 
 
 def _describe(report: dict[str, Any]) -> dict[str, str]:
     facts = {"result": report["message"], "signal to noise": f"{report['snr']:.1f}"}
+    facts["used"] = (
+        "{used:,} of {given:,} channels, with {on:,} samples on and {off:,} off in all".format(
+            **report["channels"], **report["samples"]
+        )
+    )
+    if report["trials"] > 1:
+        facts["refined to"] = (
+            "--on {:.6g},{:.6g} ".format(*report["on"])
+            + f"--dm {report['dispersion_measure']:.5g}, of {report['trials']:,.0f} trials"
+        )
     if not report["converged"]:
         return facts
+    facts["band"] = "{:.6g} to {:.6g} MHz".format(*(end / 1e6 for end in report["band"]))
     found, ellipse, aliases = report["direction"], report["ellipse"], report["aliases"]
     facts["direction"] = "east {east:+.6f}, north {north:+.6f}".format(**found)
     if "azimuth" in found:

@@ -10,10 +10,12 @@ from gpubeam.dtypes import BoolArray, FloatArray
 from gpubeam.geometry.array import AntennaArray, as_array, steering_vectors
 from gpubeam.geometry.directions import as_directions
 from gpubeam.geometry.frame import SkyFrame
-from gpubeam.localization.observation import check_finite, observe
+from gpubeam.localization.observation import finite_channels, observe
 from gpubeam.sensitivity.noise import simple_covariance
 from gpubeam.sensitivity.response import responses
 from gpubeam.weights.windows import Aperture, Window
+
+DRIFT = 0.2  # the rms share by which the noise may have changed since the background was taken
 
 
 @dataclass(frozen=True, eq=False)
@@ -62,7 +64,8 @@ def likelihood_map(
     beams : (channel, n_beams)
         Formed toward `pointings` with this `window` and `taper`; those near the source suffice.
 
-    The other parameters are those of `localize`.
+    The other parameters are those of `localize`, but the default spectrum is not fitted: it is
+    the background's.
     """
     aperture, hertz = Aperture(as_array(array), window, taper), as_frequencies(frequencies)
     formed, tried = as_directions(pointings, "pointings"), as_directions(directions)
@@ -73,16 +76,21 @@ def likelihood_map(
             f"got {values.dtype} {values.shape}"
         )
     seen = observe(hertz, values, background, n_samples, background_samples, spectrum)
-    check_finite(seen)
+    seen = finite_channels(seen)
+    variance = 1 / seen.n_samples + 1 / seen.n_background
     gain = aperture.response.flat[0]  # of a beam for noise
 
     def fit(source: FloatArray | None, power: float) -> tuple[FloatArray, FloatArray]:
         """The signal-to-noise ratio and the best power of a source in each direction."""
         match, norm = np.zeros(len(tried)), np.zeros(len(tried))
         for c, frequency in enumerate(seen.frequencies):
-            covariance = simple_covariance(aperture, frequency, formed) * seen.variance[c] / gain**2
+            covariance = simple_covariance(aperture, frequency, formed) * variance[c] / gain**2
+            if seen.background is not None:
+                # A beam on a steady source is as much noisier as it is brighter.
+                louder = np.maximum(1, seen.background[c])
+                covariance *= np.outer(louder, louder)
             if source is not None:
-                powers = seen.level[c] / gain, power * seen.spectrum[c]
+                powers = float(1 / gain), power * seen.spectrum[c]
                 covariance += (
                     _source_noise(aperture, frequency, formed, source, *powers) / seen.n_samples[c]
                 )
@@ -91,8 +99,11 @@ def likelihood_map(
             used = variances > 1e-8 * variances[-1]
             whiten = (modes[:, used] / np.sqrt(variances[used])).T
             model = whiten @ responses(aperture, frequency, formed, tried) * seen.spectrum[c]
-            match += whiten @ seen.excess[c] @ model
-            norm += (model**2).sum(axis=0)
+            # A drift of the receivers' noise raises all beams alike, and is fitted out.
+            excess, drift = whiten @ seen.excess[c], whiten.sum(axis=1)
+            share = drift @ model / (drift @ drift + DRIFT**-2)
+            match += excess @ model - (drift @ excess) * share
+            norm += (model**2).sum(axis=0) - (drift @ model) * share
         norm = np.maximum(norm, 1e-300)
         return match.clip(0) / np.sqrt(norm), match.clip(0) / norm
 

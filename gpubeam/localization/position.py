@@ -1,26 +1,30 @@
 """The position of a point source, by maximum likelihood on FFT beams."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
-import scipy.fft
-import scipy.special
 from numpy.typing import ArrayLike
 
-from gpubeam.checks import as_count, as_frequencies
-from gpubeam.dtypes import BoolArray, FloatArray, Shape
-from gpubeam.geometry.array import AntennaArray, path_turns
+from gpubeam.checks import as_count, as_frequencies, as_size
+from gpubeam.dtypes import BoolArray, FloatArray, IntArray
+from gpubeam.geometry.array import SPEED_OF_LIGHT, AntennaArray
 from gpubeam.geometry.directions import as_direction
-from gpubeam.localization.matched_filter import POINTS_PER_BEAM, MatchedFilter
-from gpubeam.localization.observation import check_finite, observe
-from gpubeam.weights.baselines import last_axes
+from gpubeam.geometry.frame import SkyFrame
+from gpubeam.localization import errors
+from gpubeam.localization.antennas import LiveAntennas, live_inputs
+from gpubeam.localization.climbing import climb, sharpness
+from gpubeam.localization.detection import FALSE_ALARM, GUESS_REACH, MAP_LOSS, Detection, Searcher
+from gpubeam.localization.matched_filter import MatchedFilter
+from gpubeam.localization.nearest import fill_far, fit_near, near_beams
+from gpubeam.localization.observation import Observation, finite_channels, observe
+from gpubeam.localization.sky_grid import SkyGrid
+from gpubeam.localization.spectrum import fit_spectra
+from gpubeam.sensitivity.response import alias_directions
 from gpubeam.weights.conversions import as_beams, with_channel_axis
-from gpubeam.weights.lags import lag_phasors, pair_counts, spread_lags, sum_lags
 
-FALSE_ALARM = 1e-3  # the chance that noise alone is called a source
 TIE = 0.5  # in log likelihood: one standard deviation
 EXCLUDED = 1e-4  # in likelihood
-GUESS_REACH = 2.0  # beam widths
+_ZENITH = np.array([0.0, 0.0, 1.0])
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,6 +41,10 @@ class Localization:
     # axis's angle in degrees from north through east.
     ellipse: tuple[float, float, float]
     message: str
+    band: tuple[float, float] | None = None  # Hz: the lowest and highest channel that it is in
+    # (channel,) its power at one antenna over the noise; NaN in channels that were left out
+    spectrum: FloatArray | None = None
+    false_alarm: float = 1.0  # about the chance that noise alone gives such a peak
 
 
 def localize(
@@ -50,6 +58,8 @@ def localize(
     spectrum: ArrayLike | None = None,
     background_samples: ArrayLike | None = None,
     nearest: int | None = None,
+    gains: ArrayLike | None = None,
+    phase_error: float = 0.0,
 ) -> Localization:
     """Finds a point source in unwindowed FFT beams, jointly over their channels.
 
@@ -66,12 +76,17 @@ def localize(
         A direction within about two beam widths of the source or of an alias of it. Without it
         the brightest source in the sky is found.
     spectrum : (channel,)
-        The source's relative power; flat by default. A zero leaves a channel out.
+        The source's relative power, in the beams' units. A zero leaves a channel out. By default
+        the spectrum is fitted, and its `band` is reported.
     background_samples : number or (channel,)
         As `n_samples`, for off-source beams whose own noise should count in the errors.
     nearest
         Use only this many FFT beams on each axis, around `guess` or else around the source.
-        With `guess` the other beams are never read.
+        With `guess` the other beams are never read, and only the sky near it is searched.
+    gains : broadcast to (channel, pol, antenna)
+        Those that formed the beams. Antennas whose gain was zero do not count in the errors.
+    phase_error
+        What calibration leaves in each antenna's phase, in radians rms. It widens the errors.
     """
     hertz = as_frequencies(frequencies)
     values = with_channel_axis(array, as_beams(array, beams), len(hertz))
@@ -79,100 +94,172 @@ def localize(
         raise ValueError(
             f"beams must be (channel, *fft_shape), got {values.shape}; average time first"
         )
-    observation = observe(hertz, values, background, n_samples, background_samples, spectrum)
-    hint = None if guess is None else as_direction(guess, "guess")
-    near = None
-    if nearest is not None:
-        nearest = as_count("nearest", nearest, minimum=3)
-        if hint is not None:
-            near = _near_beams(array, observation.frequencies, values.shape[1:], hint, nearest)
-            observation = replace(observation, excess=np.where(near, observation.excess, 0))
-    check_finite(observation)
+    seen = observe(hertz, values, background, n_samples, background_samples, spectrum)
+    request = Request(
+        guess=None if guess is None else as_direction(guess, "guess"),
+        nearest=None if nearest is None else as_count("nearest", nearest, minimum=3),
+        phase_error=as_size("phase_error", phase_error, "rad", or_zero=True),
+        fits_spectrum=spectrum is None,
+    )
+    return locate(array, seen, live_inputs(gains, len(hertz), array.n_antennas), request)
 
-    search = MatchedFilter(array, observation)
-    starts, n_points = _find_starts(search, hint)
-    peaks, excess, reached = search.climb(starts)
-    toward = np.array([0.0, 0.0, 1.0]) if hint is None else hint
-    index, directions, likelihoods = _rank(search, peaks, excess, toward)
-    peak, found, converged = peaks[index], excess[:, index], bool(reached[index])
-    if nearest is not None:
-        if near is None:
-            near = _near_beams(
-                array, observation.frequencies, values.shape[1:], directions[0], nearest
-            )
-        moved, found, converged = _fit_near(search, near, peak, found)
-        directions[0] += search.frame.directions(moved, toward) - search.frame.directions(
-            peak, toward
-        )
-        peak = moved
-    directions[:, 2] = directions[:, 2].clip(0)
-    directions /= np.linalg.norm(directions, axis=1, keepdims=True)
 
-    snr, message = float(search.weights @ found), "found"
-    if _false_alarm(search, snr, n_points) > FALSE_ALARM:
+@dataclass(frozen=True, eq=False)
+class Request:
+    guess: FloatArray | None = None
+    nearest: int | None = None
+    phase_error: float = 0.0
+    fits_spectrum: bool = True
+    n_trials: float = 1.0  # the searches, as of other times, from which this one was picked
+
+
+def locate(
+    array: AntennaArray, seen: Observation, live: BoolArray, request: Request
+) -> Localization:
+    """`live` is (channel, pol, antenna), of all the channels that `seen` was made from."""
+    guess, nearest, in_parts = request.guess, request.nearest, request.fits_spectrum
+    if guess is not None and nearest is not None:
+        seen = fill_far(seen, *near_beams(array, seen, guess, nearest))
+    search = _make_filter(array, finite_channels(seen), live)
+    grid = SkyGrid(search.array, search.waves)
+    if guess is not None and (nearest is not None or grid.is_too_large):
+        grid = SkyGrid(search.array, search.waves, guess, GUESS_REACH + 1)
+    grid.check_size()
+    searcher = Searcher(search, grid, guess)
+    detection = searcher.detect(request.n_trials, in_parts=in_parts)
+    toward = _ZENITH if guess is None else guess
+    if detection.false_alarm > FALSE_ALARM:
+        snr = search.evidence(detection.cosines[None]).snr(detection.weights)
         message = f"no source: noise alone could give the highest peak, of {snr:.1f} σ"
-    elif not converged:
-        message = "no position: the fit did not converge"
-    if message != "found":
-        unknown = np.diag([np.inf, np.inf]), snr, False, np.empty((0, 3)), np.empty(0)
-        return Localization(directions[0], *unknown, (np.inf, np.inf, 0.0), message)
-    covariance, ellipse = _errors(search, peak, found)
+        return _failure(search.frame, detection, toward, snr, message)
+
+    weights = _weights_at(search, detection.cosines, detection.weights, in_parts)
+    starts, is_complete = _starts(searcher, search, grid, detection, weights, toward)
+    peaks, _ = climb(search, weights, starts)
+    scores = fit_spectra(search, search.evidence(peaks), in_parts=in_parts).log_likelihoods
+    order, is_mirrored, likelihoods = _rank(search, weights, peaks, scores, toward)
+    weights = _weights_at(search, peaks[order[0]], weights, in_parts)
+    (peak,), (converged,) = climb(search, weights, peaks[order[:1]])
+    if nearest is not None:
+        centre = search.frame.directions(peak) if guess is None else guess
+        search, peak, converged = fit_near(search, weights, peak, centre, nearest)
+    found = search.evidence(peak[None])
+    snr = found.snr(weights)
+    if not converged:
+        return _failure(
+            search.frame, detection, toward, snr, "no position: the fit did not converge"
+        )
+
+    peaks[order[0]], signals = peak, weights * found.excess[:, 0]
+    cosines = np.array([errors.true_cosines(search, signals, peaks[i]) for i in order])
+    directions = search.frame.directions(cosines, toward)
+    images = search.frame.mirrored(directions)
+    directions = np.where(is_mirrored[:, None] & np.isfinite(images), images, directions)
+    directions = _above_horizon(directions)
+    own = errors.covariance(search, weights, found, peak, request.phase_error)
+    covariance, ellipse = errors.on_the_sky(search.frame, own, peak)
+    spectrum = np.full(len(live), np.nan)
+    spectrum[search.seen.channels] = fit_spectra(search, found, in_parts=in_parts).powers[:, 0]
+    low, high = search.seen.frequencies[np.flatnonzero(weights)[[0, -1]]].tolist()
+
+    message = "found"
     if search.frame.rank == 1:
         message = "found along the line of antennas; the cosine across it is unknown"
+    if not is_complete and 2 * len(set(order)) > len(peaks):
+        message += "; there are more aliases than could be listed"
     return Localization(
-        directions[0], covariance, snr, True, directions[1:], likelihoods[1:], ellipse, message
+        direction=directions[0],
+        covariance=covariance,
+        snr=snr,
+        converged=True,
+        aliases=directions[1:],
+        alias_likelihoods=likelihoods[1:],
+        ellipse=ellipse,
+        message=message,
+        band=(low, high),
+        spectrum=spectrum,
+        false_alarm=detection.false_alarm,
     )
 
 
-def _find_starts(search: MatchedFilter, guess: FloatArray | None) -> tuple[FloatArray, int]:
-    """The peaks of a coarse map that might prove the highest, and the map's number of points."""
-    from scipy.ndimage import maximum_filter
-
-    array, (cosines, snr) = search.array, search.sky_map()
-    n_points = int(np.isfinite(snr).sum())
-    is_peak = (snr == maximum_filter(snr, 3, mode="nearest")) & np.isfinite(snr)
-    cosines, snr = cosines[is_peak], snr[is_peak]
-    if guess is not None:
-        paths = search.paths(cosines)
-        offsets = (paths - array.basis @ guess) * np.average(search.waves, weights=search.weights)
-        close = (np.abs(offsets - np.rint(offsets)) * array.shape <= GUESS_REACH).all(axis=1)
-        if close.any():
-            # A poor guess finds only a sidelobe of the brightest source, which is then meant.
-            steps = np.outer(search.waves, paths[close][snr[close].argmax()] - paths[snr.argmax()])
-            pattern = sum_lags(pair_counts(array), steps) / array.n_antennas**2
-            shares = search.weights * search.observation.spectrum
-            if snr[close].max() > 2 * snr.max() * np.average(pattern, weights=shares):
-                cosines, snr = cosines[close], snr[close]
-    n_aliases = n_points / (POINTS_PER_BEAM ** cosines.shape[1] * np.prod(array.shape))
-    most = min(int(2 * n_aliases) + 16, max(128, 2**17 // len(search.waves)))
-    if _false_alarm(search, 1.6 * float(snr.max()), n_points) > FALSE_ALARM:
-        most = 1
-    order = np.argsort(-snr)[:most]
-    # The map can miss a top by a third, and a rival may lie 4.3 σ² of chi-square below the best.
-    floor = 0.6 * np.sqrt(max(0.0, float(snr.max()) ** 2 + 2 * np.log(EXCLUDED)))
-    return cosines[order[: max(1, int((snr[order] > floor).sum()))]], n_points
+def _make_filter(array: AntennaArray, seen: Observation, live: BoolArray) -> MatchedFilter:
+    antennas = LiveAntennas(array, live[seen.channels])
+    has_baseline = antennas.zero_share < 1 - 1e-9
+    if not has_baseline.any():
+        raise ValueError("this needs antennas at two or more places, and they are all at one")
+    if has_baseline.all():
+        return MatchedFilter(antennas, seen)
+    return MatchedFilter(antennas.take(has_baseline), seen.take(has_baseline))
 
 
-def _brightness(search: MatchedFilter, excess: FloatArray) -> float:
-    """How many times the source's own noise raises the variance of a slope of its beam."""
-    seen, squares = search.observation, (search.weights * search.waves) ** 2
-    extra = squares @ (seen.level * excess / seen.n_samples)
-    return float(1 + max(0.0, extra) / (squares @ seen.variance))
+def _failure(
+    frame: SkyFrame, detection: Detection, toward: FloatArray, snr: float, message: str
+) -> Localization:
+    return Localization(
+        direction=_above_horizon(frame.directions(detection.cosines[None], toward))[0],
+        covariance=np.diag([np.inf, np.inf]),
+        snr=snr,
+        converged=False,
+        aliases=np.empty((0, 3)),
+        alias_likelihoods=np.empty(0),
+        ellipse=(np.inf, np.inf, 0.0),
+        message=message,
+        false_alarm=detection.false_alarm,
+    )
+
+
+def _above_horizon(directions: FloatArray) -> FloatArray:
+    directions[:, 2] = directions[:, 2].clip(0)
+    return np.asarray(directions / np.linalg.norm(directions, axis=1, keepdims=True))
+
+
+def _weights_at(
+    search: MatchedFilter, cosines: FloatArray, otherwise: FloatArray, in_parts: bool
+) -> FloatArray:
+    weights = fit_spectra(search, search.evidence(cosines[None]), in_parts=in_parts).weights[:, 0]
+    return weights if weights.any() else otherwise
+
+
+def _starts(
+    searcher: Searcher,
+    search: MatchedFilter,
+    grid: SkyGrid,
+    detection: Detection,
+    weights: FloatArray,
+    toward: FloatArray,
+) -> tuple[FloatArray, bool]:
+    """Points near every peak that the data may not exclude, and whether there was room for all."""
+    ratios = weights / np.maximum(detection.weights, 1e-300)
+    is_flat = detection.weights.all() and ratios.min() > 0.5 * ratios.max()
+    peaks = detection.whole_band if is_flat else searcher.map_peaks(weights)
+    floor = MAP_LOSS * np.sqrt(max(0.0, peaks.heights[0] ** 2 + 2 * np.log(EXCLUDED)))
+    starts = peaks.cosines[peaks.heights > floor]
+    if grid.is_local:
+        hertz = np.average(search.waves, weights=weights) * SPEED_OF_LIGHT
+        direction = _above_horizon(search.frame.directions(detection.cosines[None], toward))[0]
+        aliases = alias_directions(search.array, hertz, direction)
+        starts = np.vstack(
+            [starts, aliases[np.argsort(-aliases @ direction)] @ search.frame.axes.T]
+        )
+    is_complete = len(starts) < searcher.most_peaks
+    return np.vstack([detection.cosines, starts[: searcher.most_peaks]]), is_complete
 
 
 def _rank(
-    search: MatchedFilter, peaks: FloatArray, excess: FloatArray, toward: FloatArray
-) -> tuple[int, FloatArray, FloatArray]:
-    """The chosen peak's index; then it and its rivals as directions, with their likelihoods."""
+    search: MatchedFilter,
+    weights: FloatArray,
+    peaks: FloatArray,
+    scores: FloatArray,
+    toward: FloatArray,
+) -> tuple[IntArray, BoolArray, FloatArray]:
+    """The answer and then its rivals: their peaks, which are mirror images, and the likelihoods."""
     from scipy.spatial import KDTree
 
-    snr = (search.weights @ excess).clip(0)
-    best = snr.argmax()
-    log_likelihoods = (snr**2 - snr[best] ** 2) / (2 * _brightness(search, excess[:, best]))
+    best, log_likelihoods = scores.argmax(), scores - scores.max()
     # Two starts may have climbed the same peak.
-    scale = np.linalg.cholesky(search.sharpness(peaks[best])) * search.waves.max()
+    scale = np.linalg.cholesky(sharpness(search, weights, peaks[best]))
     for pair in KDTree(peaks @ scale).query_pairs(0.5):
-        log_likelihoods[min(pair, key=lambda i: (snr[i], i == best))] = -np.inf
+        log_likelihoods[min(pair, key=lambda i: (scores[i], i == best))] = -np.inf
     directions = search.frame.directions(peaks, toward)
     directions = np.vstack([directions, search.frame.mirrored(directions)])
     log_likelihoods = np.tile(log_likelihoods, 2)
@@ -181,86 +268,4 @@ def _rank(
     tied = kept[log_likelihoods[kept] >= -TIE]
     chosen = tied[(directions[tied] @ toward).argmax()]
     order = np.concatenate([[chosen], kept[kept != chosen]])
-    return int(chosen % len(peaks)), directions[order], np.exp(log_likelihoods[order])
-
-
-def _false_alarm(search: MatchedFilter, snr: float, n_points: int) -> float:
-    """About how many peaks this high noise gives in the whole sky."""
-    seen, n_cosines = search.observation, search.frame.n_cosines
-    # A sum of few powers has a long tail: take the gamma distribution of the same skewness.
-    skewness = 2 * ((search.weights * seen.level) ** 3 / seen.n_samples**2).sum()
-    shape = 4 / skewness**2
-    tail = scipy.special.gammaincc(shape, shape + max(snr, 0) * np.sqrt(shape))
-    # Aliases repeat the same noise, until the band is wide enough to move them by a beam.
-    n_shifts = 1 + 2 * np.ptp(search.waves) * np.ptp(search.array.positions, axis=0).max()
-    n_distinct = np.prod(search.array.shape) * n_shifts**n_cosines
-    n_beams = min(n_points / POINTS_PER_BEAM**n_cosines, n_distinct)
-    return float(n_beams * max(snr, 1) ** n_cosines * tail)
-
-
-def _errors(
-    search: MatchedFilter, peak: FloatArray, excess: FloatArray
-) -> tuple[FloatArray, tuple[float, float, float]]:
-    """The variance of the likelihood's slope over its curvature squared, which holds whether or
-    not the spectrum was right."""
-    slope_variance = (search.weights * search.waves) ** 2 @ search.observation.variance
-    curvature = (search.weights * search.waves**2) @ excess
-    variance = slope_variance * _brightness(search, excess) / curvature**2
-    own = variance * np.linalg.inv(search.sharpness(peak))
-    if search.frame.rank == 1:
-        east, north, _ = search.frame.axes[0]
-        across = np.array([-north, east]) if np.hypot(east, north) > 1e-9 else np.ones(2)
-        unknown = np.outer(across, across)
-        known = own[0, 0] * np.outer([east, north], [east, north])
-        covariance = np.where(np.abs(unknown) > 1e-12, np.copysign(np.inf, unknown), known)
-        return covariance, (np.inf, float(np.sqrt(own[0, 0])), _bearing(across))
-    slopes = search.frame.slopes(peak)[:2]
-    covariance = slopes @ own @ slopes.T
-    variances, axes = np.linalg.eigh(covariance)
-    minor, major = np.sqrt(variances.clip(0)).tolist()
-    return covariance, (major, minor, _bearing(axes[:, 1]))
-
-
-def _bearing(vector: FloatArray) -> float:
-    return float(np.round(np.degrees(np.arctan2(*vector)), 9) % 180)
-
-
-def _near_beams(
-    array: AntennaArray,
-    frequencies: FloatArray,
-    fft_shape: Shape,
-    direction: FloatArray,
-    count: int,
-) -> BoolArray:
-    """(channel, *fft_shape), true for the `count` beams nearest to a direction on each axis."""
-    steps = path_turns(array.basis, frequencies, direction[None])[:, 0]
-    near = np.ones((len(frequencies), *fft_shape), bool)
-    for k, length in enumerate(fft_shape):
-        first = np.rint(steps[:, k, None] * length - (count - 1) / 2)
-        others = tuple(j + 1 for j in range(len(fft_shape)) if j != k)
-        near &= np.expand_dims((np.arange(length) - first) % length < count, others)
-    return near
-
-
-def _fit_near(
-    search: MatchedFilter, near: BoolArray, peak: FloatArray, excess: FloatArray
-) -> tuple[FloatArray, FloatArray, bool]:
-    """Fits again with the far beams replaced by what the fit predicts. Zeros there would bias a
-    bright source's position."""
-    array = search.array
-    pairs = pair_counts(array) / array.n_antennas**2
-    for _ in range(20):
-        tables = np.multiply.outer(excess, pairs)
-        for k, path in enumerate(search.paths(peak)):
-            others = tuple(j + 1 for j in range(pairs.ndim) if j != k)
-            tables = tables * np.expand_dims(
-                lag_phasors(-search.waves * path, pairs.shape[k]), others
-            )
-        model = scipy.fft.fftn(spread_lags(tables, near.shape[1:]), axes=last_axes(array)).real
-        search.load(np.where(near, search.observation.excess, model))
-        peaks, found, reached = search.climb(peak[None])
-        step, peak, excess = peaks[0] - peak, peaks[0], found[:, 0]
-        distance = np.sqrt(step @ search.sharpness(peak) @ step) * search.waves.max()
-        if distance * (search.weights @ excess) < 0.01:
-            return peak, excess, bool(reached[0])
-    return peak, excess, False
+    return order % len(peaks), order >= len(peaks), np.exp(log_likelihoods[order])

@@ -147,6 +147,17 @@ class BeamStage:
         centres = (rows + 0.5) * self.samples_per_row + self.lead_in / 2
         return Rows(power, self.engine.counts, centres * self._source.recording.sample_time)
 
+    def _live_inputs(self) -> BoolArray | None:
+        """For each output channel, the inputs that most of its coarse channels have a gain for."""
+        if self._source.gains is None:
+            return None
+        is_live, settings = self._source.gains != 0, self._settings
+        if (is_live == is_live[0]).all():
+            return np.array(is_live[:1])
+        coarse = np.arange(len(is_live)).repeat(settings.upchannelize)
+        groups = coarse.reshape(-1, settings.channel_average)
+        return np.array([is_live[group].mean(axis=0) >= 0.5 for group in groups])
+
     def heading(self, recorded_settings: dict[str, Any]) -> Heading:
         source, recording = self._source, self._source.recording
         empty = StoredBeams(
@@ -162,6 +173,7 @@ class BeamStage:
             time_step=self.samples_per_row * recording.sample_time,
             start_mjd=recording.start_mjd,
             settings=recorded_settings | {"fft_shape": self.engine.fft_shape},
+            live_inputs=self._live_inputs(),
         )
         return Heading(
             beams=empty,

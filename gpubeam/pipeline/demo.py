@@ -52,8 +52,8 @@ class Demo:
         self._times = (np.arange(len(self._power)) + 0.5) * TIME_AVERAGE * chime.sample_time
         gate = Gate(band, ON, None, DISPERSION_MEASURE)
         gate.add(self._power, self.engine.counts, self._times)
-        (self._on, n_on), (off, _) = gate.means()
-        self._level = off.mean(axis=(1, 2))
+        on, off = gate.sums()
+        self._on, self._level, n_on = on.mean(), off.mean().mean(axis=(1, 2)), on.counts
         self.found = localize(array, band, self._on, background=self._level, n_samples=2 * n_on)
 
     def draw(self) -> Any:

@@ -4,8 +4,22 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
+from gpubeam.dtypes import FloatArray
+from gpubeam.geometry.array import AntennaArray
+from gpubeam.geometry.directions import direction_grid
 from gpubeam.io.outputs.staging import Staging
-from gpubeam.plots import pyplot
+from gpubeam.localization.gate import Span, Sum
+from gpubeam.localization.history import History
+from gpubeam.localization.position import Localization
+from gpubeam.localization.sky_grid import highest_around
+from gpubeam.plots import plot_localization, plot_sky, plot_waterfall, pyplot
+from gpubeam.sensitivity.response import beam_width
+from gpubeam.weights.conversions import regrid
+
+MAX_PIXELS = 128  # across the sky
+WATERFALL_CHANNELS = 64  # More are averaged, so that a faint burst shows.
 
 
 def new_figure(n_panels: int) -> tuple[Any, Any]:
@@ -21,3 +35,73 @@ def save_figure(figure: Any, path: Path, inputs: Sequence[Path], overwrite: bool
     with Staging([path], inputs, overwrite) as staging:
         figure.savefig(staging.paths[0], format=path.suffix[1:].lower() or "png", dpi=figure.dpi)
         return staging.publish()[0]
+
+
+def whole_sky(
+    array: AntennaArray, frequencies: FloatArray, beams: FloatArray
+) -> tuple[FloatArray, FloatArray, FloatArray]:
+    """Pixels' directions, the highest sum over channels of FFT beams in each, and where that is."""
+    wanted = 6 / beam_width(array, frequencies.max())
+    pixels = direction_grid(
+        *(np.linspace(-1, 1, n) for n in wanted.clip(32, MAX_PIXELS).astype(int))
+    )
+    values, step = np.zeros(len(pixels)), 2**22 // len(pixels)
+    for some in (slice(start, start + step) for start in range(0, len(beams), step)):
+        values += regrid(array, frequencies[some], beams[some], pixels).sum(axis=0)
+    if wanted.max() <= MAX_PIXELS:
+        return pixels, values, pixels
+    highest, places = highest_around(array, frequencies, beams, pixels)
+    return (
+        pixels,
+        np.maximum(values, highest),
+        np.where((highest > values)[:, None], places, pixels),
+    )
+
+
+def burst_page(
+    array: AntennaArray,
+    history: History,
+    sweep: int,
+    span: Span,
+    sums: tuple[Sum, Sum],
+    found: Localization,
+) -> Any:
+    """The dedispersed waterfall in the best beam, the sky with the aliases, and the ellipse."""
+    figure, (left, middle, right) = new_figure(3)
+    frequencies, (on, off) = history.gate.frequencies, sums
+    order = np.argsort(frequencies)
+    bins = np.array(history.firsts)[:, None] + history.shifts(sweep)[order]
+    counts = history.counts[bins, order]
+    weighted = history.waterfall(array, found.direction)[bins, order] * counts
+    edges = np.arange(0, len(order), -(-len(order) // WATERFALL_CHANNELS))
+    weighted, counts = (np.add.reduceat(values, edges, axis=1) for values in (weighted, counts))
+    centres = np.add.reduceat(frequencies[order], edges) / np.diff(edges, append=len(order))
+    label, times = "excess over the noise", history.times[history.firsts]
+    plot_waterfall(
+        times, centres, weighted / np.where(counts, counts, np.nan), label=label, axes=left
+    )
+    for time in span:
+        left.axvline(time * 1e3, color="tab:red", linewidth=1)
+    dispersion_measure = history.describe(history.given._replace(sweep=sweep))[1]
+    left.set_title(f"The best beam, at DM {dispersion_measure:.5g}")
+
+    levels = off.mean().reshape(len(order), -1).mean(axis=1)
+    weights = (on.counts > 0) * (levels > 0) * 1.0
+    weights = weights if found.spectrum is None else np.nan_to_num(found.spectrum)
+    used = weights > 0
+    excess = ((on.mean() - off.mean())[used].T * (weights / weights.sum())[used] / levels[used]).T
+    pixels, values, _ = whole_sky(array, frequencies[used], excess)
+    plot_sky(pixels, values, label=label, axes=middle).set_title(f"The sky, {found.snr:.1f} σ")
+    marks = {"markerfacecolor": "none", "markersize": 14, "linestyle": "none"}
+    middle.plot(*found.direction[:2], "o", color="tab:red", label="highest peak", **marks)
+    if len(found.aliases):
+        marks |= {"markersize": 6, "label": f"{len(found.aliases):,} aliases"}
+        middle.plot(*found.aliases.T[:2], "s", color="tab:orange", **marks)
+    middle.legend(loc="upper right", fontsize="small", markerscale=0.6)
+
+    if found.converged:
+        plot_localization(found, axes=right).set_title("Its position")
+    else:
+        right.text(0.5, 0.5, found.message.replace(": ", ":\n"), ha="center", va="center")
+        right.set_axis_off()
+    return figure

@@ -1,39 +1,60 @@
 """A burst's position, from a recording or from saved FFT beams."""
 
+import warnings
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from pathlib import Path
+from typing import Any
 
-from gpubeam.dtypes import FloatArray
+import numpy as np
+
+from gpubeam.checks import as_size
+from gpubeam.dtypes import BoolArray, FloatArray
 from gpubeam.geometry.array import AntennaArray
+from gpubeam.geometry.directions import as_direction
 from gpubeam.geometry.site import Site
 from gpubeam.io.outputs.hdf5 import is_beam_file, read_beams, read_in_pieces
+from gpubeam.io.outputs.staging import Staging
 from gpubeam.io.outputs.stored import Rows
-from gpubeam.localization.gate import Gate
-from gpubeam.localization.position import Localization, localize
+from gpubeam.io.tables.arrays import load_array
+from gpubeam.localization.antennas import live_inputs
+from gpubeam.localization.gate import Gate, Span, Sum
+from gpubeam.localization.history import BINS_PER_WIDTH, History
+from gpubeam.localization.observation import observe
+from gpubeam.localization.position import Localization, Request, locate
+from gpubeam.localization.timing import count_trials, refine
 from gpubeam.names import option
 from gpubeam.pipeline.beams import BeamStage, warn_of_other_machine
+from gpubeam.pipeline.figures import burst_page, save_figure
 from gpubeam.pipeline.inputs import open_input
 from gpubeam.pipeline.progress import Progress
-from gpubeam.pipeline.settings import BeamSettings, LocalizeSettings, warn_of_given
+from gpubeam.pipeline.settings import BeamSettings, LocalizeSettings, input_files, warn_of_given
 from gpubeam.pipeline.stopping import Stop
 from gpubeam.pipeline.stream import stream
+from gpubeam.plots import pyplot
 
-ROWS_ON_SOURCE = 8  # the resolution in time with which a recording is gated
 
-
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True, eq=False, kw_only=True)
 class Finding:
     position: Localization
     site: Site | None
     mjd: float | None  # of the middle of the on-source time
+    on: Span  # as given, or as refined
+    dispersion_measure: float
+    n_trials: float  # independent gates that were tried
+    n_channels: int  # that were used
+    n_channels_given: int
+    n_on: int  # samples, over the channels that were used
+    n_off: int
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True, eq=False, kw_only=True)
 class _Beams:
     array: AntennaArray
     frequencies: FloatArray
+    live: BoolArray  # (channel, pol, antenna)
     n_pol: int
+    time_step: float
     start_mjd: float | None
     rows: Iterator[Rows]  # of FFT beams
 
@@ -41,6 +62,11 @@ class _Beams:
 def find_burst(settings: LocalizeSettings, progress: Progress | None = None) -> Finding:
     burst, path = settings.burst, settings.input.recording
     site = None if burst.site is None else Site(*burst.site)
+    request = Request(
+        guess=None if burst.guess is None else as_direction(burst.guess, "guess"),
+        phase_error=as_size("phase_error", burst.phase_error, or_zero=True),
+    )
+    _check_page(settings)
     beams = _saved(settings) if is_beam_file(path) else _recorded(settings, progress or Progress())
     if site is not None and beams.start_mjd is None:
         raise ValueError(
@@ -48,30 +74,80 @@ def find_burst(settings: LocalizeSettings, progress: Progress | None = None) -> 
             f"give {option('start_mjd')}"
         )
     gate = Gate(beams.frequencies, burst.on, burst.off, burst.dispersion_measure)
-    for rows in beams.rows:
-        gate.add(*rows)
-        if len(rows.times) and rows.times[-1] > gate.last_time:
-            break
-    (on, n_on), (off, n_off) = gate.means()
-    position = localize(
-        beams.array,
-        beams.frequencies,
-        on,
-        background=off,
-        n_samples=n_on * beams.n_pol,
-        background_samples=n_off * beams.n_pol,
-        guess=burst.guess,
+    history = History(gate, beams.time_step) if burst.refine or settings.plot else None
+    _read(beams, gate, history)
+
+    def locate_in(on: Sum, off: Sum, n_trials: float) -> Localization:
+        n_on, n_off = on.counts * beams.n_pol, off.counts * beams.n_pol
+        seen = observe(beams.frequencies, on.mean(), off.mean(), n_on, n_off, None)
+        return locate(beams.array, seen, beams.live, replace(request, n_trials=n_trials))
+
+    span, dispersion_measure, n_trials, sweep = burst.on, burst.dispersion_measure, 1.0, 0
+    on, off = gate.sums()
+    if history is not None and burst.refine:
+        trial, position = refine(history, beams.array, locate_in)
+        (on, off), (span, dispersion_measure) = history.cut(trial), history.describe(trial)
+        n_trials, sweep = count_trials(history), trial.sweep
+    else:
+        position = locate_in(on, off, n_trials)
+    used = _used_channels(gate, on, off)
+    if history is not None and settings.plot is not None:
+        page = burst_page(beams.array, history, sweep, span, (on, off), position)
+        save_figure(page, settings.plot, input_files(settings.input), settings.overwrite)
+    return Finding(
+        position=position,
+        site=site,
+        mjd=None if beams.start_mjd is None else beams.start_mjd + sum(span) / 2 / 86400,
+        on=span,
+        dispersion_measure=dispersion_measure,
+        n_trials=n_trials,
+        n_channels=int(used.sum()),
+        n_channels_given=len(used),
+        n_on=int(on.counts[used].sum()),
+        n_off=int(off.counts[used].sum()),
     )
-    mjd = None if beams.start_mjd is None else beams.start_mjd + sum(burst.on) / 2 / 86400
-    return Finding(position, site, mjd)
+
+
+def _check_page(settings: LocalizeSettings) -> None:
+    """Refuses a picture that could not be saved, before the work."""
+    if settings.plot is None:
+        warn_of_given(settings, f"there is no {option('plot')}", "overwrite")
+    else:
+        pyplot()
+        Staging([settings.plot], input_files(settings.input), settings.overwrite)
+
+
+def _read(beams: _Beams, gate: Gate, history: History | None) -> None:
+    last_time = max(gate.last_time, 0 if history is None else history.last_time)
+    for power, counts, times in beams.rows:
+        counts = gate.add(power, counts, times)
+        if history is not None:
+            history.add(power, counts, times)
+        if gate.end > last_time:
+            break
+    if gate.n_spoiled:
+        message = f"{gate.n_spoiled:,} samples are left out: their averages hold a NaN or infinity"
+        warnings.warn(message, stacklevel=2)
+
+
+def _used_channels(gate: Gate, on: Sum, off: Sum) -> BoolArray:
+    """It warns of the others, and says why they were left out."""
+    has_power = off.beams.reshape(len(off.beams), -1).sum(axis=1) > 0
+    used: BoolArray = (on.counts > 0) & has_power
+    is_late = ~used & (gate.on_span[0] + gate.delays > gate.end)
+    reasons = {
+        f"the burst reaches them after the data end, at {gate.end:.6g} s": is_late,
+        "they have no kept samples on or off the burst, or no power": ~used & ~is_late,
+    }
+    for reason, channels in reasons.items():
+        if channels.any():
+            message = f"{channels.sum():,} of {len(used):,} channels are left out: {reason}"
+            warnings.warn(message, stacklevel=2)
+    return used
 
 
 def _saved(settings: LocalizeSettings) -> _Beams:
     given, path = settings.input, settings.input.recording
-    reason = f"{path} holds beams that are formed already"
-    for group in (given.array, given.corrections, settings.machine):
-        warn_of_given(group, reason)
-    warn_of_given(given.description, reason, but=("start_mjd",))
     head = read_beams(path, rows=slice(0, 0))
     for name in ("directions", "window", "taper", "baseline_weights"):
         if head.settings.get(name):
@@ -79,9 +155,35 @@ def _saved(settings: LocalizeSettings) -> _Beams:
                 f"{path} was made with {option(name)}; localize needs plain FFT beams or the "
                 "recording"
             )
+    # Release 1.0 recorded that there were gains, but not which of them were zero.
+    lacks_gains = head.live_inputs is None and bool(head.settings.get("gains"))
+    gains: Any = head.live_inputs
+    reason = f"{path} holds beams that are formed already"
+    if lacks_gains and given.corrections.gains is not None:
+        gains = load_array(given.corrections.gains, "gains")
+        gains = (
+            gains.any(axis=0) if gains.ndim == 3 and len(gains) != len(head.frequencies) else gains
+        )
+    elif lacks_gains:
+        warnings.warn(
+            f"{path} does not say which antennas had zero gain; if any had, the errors are too "
+            f"small unless you give the same {option('gains')}",
+            stacklevel=2,
+        )
+    warn_of_given(given.corrections, reason, but=("gains",) * lacks_gains)
+    warn_of_given(given.description, reason, but=("start_mjd",))
+    for group in (given.array, settings.machine):
+        warn_of_given(group, reason)
     start = replace(given.description, channel_width=None).checked().start_mjd
-    start = head.start_mjd if start is None else start
-    return _Beams(head.array, head.frequencies, head.settings["n_pol"], start, _intensities(path))
+    return _Beams(
+        array=head.array,
+        frequencies=head.frequencies,
+        live=live_inputs(gains, len(head.frequencies), head.array.n_antennas),
+        n_pol=head.settings["n_pol"],
+        time_step=head.time_step,
+        start_mjd=head.start_mjd if start is None else start,
+        rows=_intensities(path),
+    )
 
 
 def _intensities(path: Path) -> Iterator[Rows]:
@@ -95,16 +197,23 @@ def _intensities(path: Path) -> Iterator[Rows]:
 def _recorded(settings: LocalizeSettings, progress: Progress) -> _Beams:
     source, (start, end) = open_input(settings.input), settings.burst.on
     recording = source.recording
+    n_on = np.nan_to_num((end - start) / recording.sample_time)
+    average = max(1, round(np.clip(n_on, 0, recording.n_samples or 2**20) / BINS_PER_WIDTH))
+    stage = BeamStage(source, BeamSettings(time_average=average), settings.machine)
+    warn_of_other_machine(settings.machine, stage.engine.backend)
 
     def rows() -> Iterator[Rows]:
-        n_on = min((end - start) / recording.sample_time, recording.n_samples or 2**20)
-        beams = BeamSettings(time_average=max(1, round(n_on / ROWS_ON_SOURCE)))
-        stage = BeamStage(source, beams, settings.machine)
-        warn_of_other_machine(settings.machine, stage.engine.backend)
         progress.start(recording.n_samples)
         for result in stream(source, stage, Stop()):
             progress.advance(result.n_samples)
             yield result.rows
 
-    n_pol = recording.layout.n_pol
-    return _Beams(source.array, recording.frequencies, n_pol, recording.start_mjd, rows())
+    return _Beams(
+        array=source.array,
+        frequencies=recording.frequencies,
+        live=live_inputs(source.gains, len(recording.frequencies), source.array.n_antennas),
+        n_pol=recording.layout.n_pol,
+        time_step=average * recording.sample_time,
+        start_mjd=recording.start_mjd,
+        rows=rows(),
+    )

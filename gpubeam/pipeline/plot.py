@@ -5,17 +5,14 @@ from pathlib import Path
 import numpy as np
 
 from gpubeam.dtypes import FloatArray
-from gpubeam.geometry.directions import direction_grid
 from gpubeam.io.outputs.hdf5 import count_rows, read_beams, read_in_pieces
 from gpubeam.io.outputs.stored import StoredBeams
 from gpubeam.names import option
-from gpubeam.pipeline.figures import new_figure, save_figure
+from gpubeam.pipeline.figures import new_figure, save_figure, whole_sky
 from gpubeam.pipeline.settings import PlotSettings
 from gpubeam.plots import plot_sky, plot_waterfall
-from gpubeam.sensitivity.response import beam_width
 from gpubeam.weights.conversions import regrid
 
-MAX_PIXELS = 128  # across the sky, for FFT beams
 MAX_BINS = 1024  # of the waterfall, in time and in frequency
 
 
@@ -31,11 +28,15 @@ def plot_beams(settings: PlotSettings) -> Path:
     if rows.stop <= rows.start:
         raise ValueError(f"{path} has {n_rows:,} rows; choose some of them with {option('rows')}")
 
-    directions, sky = _sky(head, _mean_beams(path, rows))
+    means = _mean_beams(path, rows)
+    if head.directions is None:
+        pixels, sky, directions = whole_sky(head.array, head.frequencies, means)
+    else:
+        pixels, sky, directions = head.directions, means.sum(axis=0), head.directions
     beam = int(sky.argmax()) if settings.beam is None else settings.beam
     if beam >= len(sky):
         raise ValueError(f"{option('beam')} must be below {len(sky)}, got {beam}")
-    plot_sky(directions, sky, label=f"mean power, {head.products[0]}", axes=left)
+    plot_sky(pixels, sky, label=f"mean power, {head.products[0]}", axes=left)
     left.plot(*directions[beam, :2], "+", color="tab:red")
     plot_waterfall(*_waterfall(path, rows, beam, directions[beam]), axes=right)
     name = head.beam_names[beam] if head.beam_names else f"beam {beam}"
@@ -57,15 +58,6 @@ def _mean_beams(path: Path, rows: slice) -> FloatArray:
         sums = sums + np.einsum("tc,tc...->c...", part.counts.astype(np.float32), power)
         n_samples += int(part.counts.sum())
     return sums / max(1, n_samples)
-
-
-def _sky(head: StoredBeams, means: FloatArray) -> tuple[FloatArray, FloatArray]:
-    """Directions, and the mean power in each."""
-    if head.directions is not None:
-        return head.directions, means.sum(axis=0)
-    counts = np.clip(6 / beam_width(head.array, head.frequencies.max()), 32, MAX_PIXELS).astype(int)
-    directions = direction_grid(*(np.linspace(-1, 1, n) for n in counts))
-    return directions, regrid(head.array, head.frequencies, means, directions).sum(axis=0)
 
 
 def _waterfall(

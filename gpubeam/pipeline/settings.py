@@ -92,6 +92,8 @@ class BurstSettings:
     dispersion_measure: float = 0.0  # pc / cm³
     guess: tuple[float, float] | None = None  # direction cosines
     site: tuple[float, float, float] | None = None  # degrees north and east, and metres
+    phase_error: float = 0.0  # radians rms, of each antenna
+    refine: bool = False  # the arrival, the width and the dispersion measure
 
 
 @dataclass(frozen=True)
@@ -99,6 +101,8 @@ class LocalizeSettings:
     input: InputSettings  # a recording, or saved FFT beams
     burst: BurstSettings
     machine: MachineSettings = MachineSettings()
+    plot: Path | None = None
+    overwrite: bool = False
 
 
 @dataclass(frozen=True)

@@ -58,7 +58,7 @@ CHANGES = {
     "taps": ("--directions beams.csv", "--taps 3"),
     "baseline_weights": "--baseline-weights weights.npy",
     "polarization": "--polarization stokes",
-    "feeds": ("--polarization stokes", "--feeds circular"),
+    "feeds": ("--polarization separate", "--feeds circular"),
     "time_average": "--time-average 2",
     "channel_average": "--channel-average 5",
     "average_first": ("--directions beams.csv --channel-average 5", "--average-first"),
@@ -77,6 +77,9 @@ CHANGES = {
     "dispersion_measure": "--dm 2",
     "guess": "--guess 2,2",
     "site": "--site 40,10,0",
+    "phase_error": "--phase-error 0.1",
+    "refine": "--refine",
+    "plot": "--plot page.png",
     "as_json": "--json",
     "beam": "--beam 0",
     "rows": "--rows 2,9",
@@ -156,6 +159,7 @@ def test_every_option_changes_what_a_command_does(outcome, command, name):
     needs, change = CHANGES[name] if isinstance(CHANGES[name], tuple) else ("", CHANGES[name])
     if command == "simulate":
         needs = "-o ." if name == "overwrite" else ""
+    needs = "--plot taken.png" if (command, name) == ("localize", "overwrite") else needs
     has_recording = needs[:1] not in ("", "-")
     line = LINES[command].format(needs if has_recording else RAW)
     line = line.replace(change, "") + ("" if has_recording else f" {needs}")

@@ -51,7 +51,9 @@ def test_scatter_on_a_line_meets_the_corrected_bound(brightness):
     assert len(reported) >= 297
     assert scatter == pytest.approx(bound, rel=0.12)
     assert scatter == pytest.approx(np.sqrt(np.mean(reported)), rel=0.12)
-    assert np.mean([result.snr for result in results]) == pytest.approx(snr, rel=0.03)
+    assert np.mean([result.snr for result in results]) == pytest.approx(
+        snr * np.sqrt(31 / 32), rel=0.03
+    )
 
 
 SKEWED = gb.AntennaArray(GRID.cells[3:], [[0.45, 0.1, 0.05], [0.15, 0.35, -0.02]])
@@ -187,7 +189,7 @@ def test_noise_is_never_a_position(array, n_channels, n_samples):
 
 
 def test_no_convergence_is_reported(monkeypatch):
-    monkeypatch.setattr("gpubeam.localization.matched_filter.MAX_STEPS", 1)
+    monkeypatch.setattr("gpubeam.localization.climbing.MAX_STEPS", 0)
     result = gb.localize(GRID, C, exact_beams(GRID, C, 1), background=1, n_samples=100)
     assert not result.converged and "did not converge" in result.message
 

@@ -88,6 +88,7 @@ class _Writer:
             "array/basis": empty.array.basis,
             "array/positions": as_positions(empty.array),
             "array/names": empty.antenna_names,
+            "array/live_inputs": empty.live_inputs,
         }
         for name, table in tables.items():
             if table is not None:
@@ -172,6 +173,7 @@ def read_beams(path: str | os.PathLike[str], *, rows: slice = slice(None)) -> St
                 start_mjd=float(attributes["start_mjd"]) if "start_mjd" in attributes else None,
                 settings=json.loads(attributes["settings"]),
                 complete=bool(attributes["complete"]),
+                live_inputs=file["array/live_inputs"][()] if "array/live_inputs" in file else None,
             )
         except (KeyError, OSError, RuntimeError) as error:
             raise ValueError(f"{path} is damaged: {error}") from None

@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 from typing import Any, NamedTuple, Protocol
 
-from gpubeam.dtypes import AnyArray, FloatArray, IntArray
+from gpubeam.dtypes import AnyArray, BoolArray, FloatArray, IntArray
 from gpubeam.geometry.array import AntennaArray
 
 
@@ -24,6 +24,8 @@ class StoredBeams:
     start_mjd: float | None  # UTC, of the recording's first sample
     settings: dict[str, Any]
     complete: bool = True
+    # (channel or 1, pol, antenna), false where a gain was zero; None if no gains are recorded
+    live_inputs: BoolArray | None = None
 
 
 @dataclass(frozen=True, eq=False)

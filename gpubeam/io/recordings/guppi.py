@@ -70,6 +70,7 @@ class _Scan:
     def __init__(self, first: Cards, shape: BlockShape, paths: tuple[Path, ...]) -> None:
         self._first, self._shape, self._paths = first, shape, paths
         self._first_key = first_bytes(paths[0], 8)
+        self._usual_starts = 0  # how often that key stands in the first header
         self.blocks: list[FoundBlock] = []
         self._first_break: tuple[int, Cards] | None = None  # the blocks before it, and its place
         for path in paths:
@@ -125,16 +126,20 @@ class _Scan:
             if offset == 0 and path == self._paths[0]:
                 raise
             return None
-        # The end of a header is not a header: a cut block may end just where a card starts.
-        if "BLOCSIZE" not in cards.values or (offset and self._follows_card(file, offset)):
+        if "BLOCSIZE" not in cards.values or not self._is_one_header(file, offset, n_bytes):
             return None
         guppi_header.check_same(self._first, cards)
         return FoundBlock(path, offset, data, packet), data + data_bytes
 
-    def _follows_card(self, file: BinaryIO, offset: int) -> bool:
+    def _is_one_header(self, file: BinaryIO, offset: int, n_bytes: int) -> bool:
+        """Not the end of one, where a cut block happens to end; nor a cut one and then another."""
         file.seek(max(0, offset - CARD_BYTES))
-        before, key = file.read(CARD_BYTES), file.read(8)
-        return key != self._first_key and guppi_header.is_card(before) and b"=" in before[:10]
+        before, header = file.read(min(offset, CARD_BYTES)), file.read(n_bytes)
+        if not header.startswith(self._first_key):
+            return not (guppi_header.is_card(before) and b"=" in before[:10])
+        n_starts = header.count(self._first_key)
+        self._usual_starts = self._usual_starts or n_starts
+        return n_starts <= self._usual_starts
 
     def _holds_header(self, file: BinaryIO, block: FoundBlock) -> bool:
         starts = self._header_starts(file, block.data, block.data + self._shape.n_bytes)

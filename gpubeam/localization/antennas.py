@@ -1,0 +1,81 @@
+"""The antennas that took part in each channel's beams."""
+
+import copy
+import math
+from typing import Any, Self
+
+import numpy as np
+import scipy.fft
+import scipy.sparse
+
+from gpubeam.checks import as_complex, broadcast
+from gpubeam.dtypes import AnyArray, BoolArray, ComplexArray, FloatArray, IntArray, Shape
+from gpubeam.geometry.array import AntennaArray, as_positions, cell_offsets
+from gpubeam.weights.baselines import last_axes
+
+
+def live_inputs(gains: Any, n_channels: int, n_antennas: int) -> BoolArray:
+    """(channel, pol, antenna), true where a gain is not zero. Its size only undoes a receiver's."""
+    is_live = np.array(True) if gains is None else as_complex("gains", gains) != 0
+    n_pol = min(2, is_live.shape[-2]) if is_live.ndim > 1 else 1
+    return broadcast("gains", is_live, (n_channels, n_pol, n_antennas), "(channel, pol, antenna)")
+
+
+class LiveAntennas:
+    """`array` holds those that are live in any channel. The other attributes start with a channel.
+
+    A beam is the mean of its polarizations, in which noise goes as the number of live antennas
+    and a source as its square.
+    """
+
+    def __init__(self, array: AntennaArray, live: BoolArray) -> None:
+        n_channels = len(live)
+        live = live[:1] if (live == live[0]).all() else live
+        ever = live.any(axis=(0, 1))
+        if not ever.any():
+            raise ValueError("gains must not be zero for every antenna")
+        self.array = AntennaArray(array.cells[ever], array.basis)
+        self.array._surveyed_at(as_positions(array)[ever])
+        self.centred = self.array.positions - self.array.positions.mean(axis=0)
+
+        def each_channel(values: AnyArray) -> FloatArray:
+            return np.broadcast_to(values, (n_channels, *values.shape[1:]))
+
+        inputs = live[..., ever].astype(float)
+        counts = inputs.sum(axis=2)
+        n_pairs = np.maximum((counts**2).sum(axis=1), 1)
+        centres = inputs @ self.centred / np.maximum(counts, 1)[..., None]
+        squares = inputs @ (self.centred[:, :, None] * self.centred[:, None]).reshape(-1, 9)
+        moments = np.einsum("cp,cpx->cx", counts, squares).reshape(-1, 3, 3)
+        moments -= np.einsum("cp,cpi,cpj->cij", counts**2, centres, centres)
+        in_cells = self._on_cells(inputs.reshape(-1, ever.sum()), self.array.shape)
+        at_zero = (in_cells**2).reshape(len(inputs), -1).sum(axis=1)
+
+        # The share of each antenna in a source's signal; (channel, antenna), summing to 1.
+        self.shares = each_channel(np.einsum("cp,cpa->ca", counts, inputs) / n_pairs[:, None])
+        # A source's beam over its power at one antenna, which is n if all n antennas are live.
+        self.gain = each_channel(n_pairs / np.maximum(counts.sum(axis=1), 1))
+        # The share of the pairs that lie on the zero baseline, which is usually 1 / n.
+        self.zero_share = each_channel(np.where(at_zero > 0, at_zero / n_pairs, 1))
+        # (channel, 3, 3) the mean of q qᵀ, for positions q about their mean
+        self.moments = each_channel(moments / n_pairs[:, None, None])
+        # The share of the samples that count: half, if one polarization is dead.
+        self.sample_share = each_channel(counts.sum(axis=1) ** 2 / n_pairs / counts.shape[1])
+
+    def take(self, channels: BoolArray | IntArray) -> Self:
+        some = copy.copy(self)
+        for name in ("shares", "gain", "zero_share", "moments", "sample_share"):
+            setattr(some, name, getattr(self, name)[channels])
+        return some
+
+    def transform(self, values: AnyArray, fft_shape: Shape) -> ComplexArray:
+        """The spatial FFT (..., *fft_shape) of values (..., antenna)."""
+        grids = self._on_cells(values.reshape(-1, values.shape[-1]), self.array.shape)
+        spectra = scipy.fft.fftn(grids, fft_shape, axes=last_axes(self.array))
+        return np.asarray(spectra).reshape(*values.shape[:-1], *fft_shape)
+
+    def _on_cells(self, values: AnyArray, shape: Shape) -> AnyArray:
+        n = self.array.n_antennas
+        places = np.ravel_multi_index(tuple(cell_offsets(self.array).T), shape)
+        adder = scipy.sparse.csr_array((np.ones(n), (places, np.arange(n))), (math.prod(shape), n))
+        return np.asarray(adder @ values.T).T.reshape(len(values), *shape)

@@ -1,0 +1,104 @@
+"""Skies that have misled a localizer, drawn without gpubeam's simulator, and trials on them."""
+
+from dataclasses import dataclass, field
+
+import numpy as np
+from reference import C, unit_vectors
+
+import gpubeam as gb
+
+SQUARE = gb.AntennaArray.grid((8, 7), (0.3, 0.33))
+CYLINDERS = gb.AntennaArray.grid((4, 8), (6.0, 0.3))
+_cells = np.array([(i, j) for i in range(9) for j in range(9) if 4 <= i + j <= 12])
+HEXAGON = gb.AntennaArray(
+    _cells[np.random.default_rng(1).random(len(_cells)) < 0.45], [[0.9, 0, 0], [0.45, 0.78, 0]]
+)
+_places = np.random.default_rng(0).uniform(-1.5, 1.5, (40, 3)) * [1, 0.8, 0.01]
+SNAPPED = gb.AntennaArray.from_positions(_places, cell_size=0.17)
+BURST = (0.31, -0.22)
+
+
+@dataclass(frozen=True)
+class Sky:
+    array: gb.AntennaArray = SQUARE
+    power: float | np.ndarray = 0.01  # of the burst, in each channel
+    n_channels: int = 4
+    steady: tuple = ()  # directions and powers
+    noise_drift: float = 1.0  # on over off
+    gain_drift: float = 1.0
+    bandpass: float | np.ndarray = 1.0
+    options: dict = field(default_factory=dict)  # of localize; they also shape the data
+
+    def localize(self, rng, n_on=256, n_off=1024):
+        array, band = self.array, np.linspace(400e6, 450e6, self.n_channels)
+        positions, n = array.positions + array.residuals, array.n_antennas
+        phases = rng.normal(0, self.options.get("phase_error", 0), n)
+        gains = self.options.get("gains", 1) * np.exp(1j * phases)
+
+        def covariance(direction, power):
+            fields = np.exp(2j * np.pi * np.outer(band, positions @ unit_vectors(direction)[0]) / C)
+            return np.reshape(power, (-1, 1, 1)) * fields[:, :, None] * fields[:, None].conj()
+
+        def beams(expected, n_samples):
+            """What that many Gaussian voltages give, drawn at once by Bartlett's decomposition."""
+            lower = np.linalg.cholesky(expected)
+            draws = np.tril(rng.normal(size=(*lower.shape, 2)).view(complex)[..., 0], -1) / 2**0.5
+            draws[:, range(n), range(n)] = (
+                rng.gamma(n_samples - np.arange(n), size=lower.shape[:2]) ** 0.5
+            )
+            x = gains[..., None] * (lower @ draws) * np.reshape(self.bandpass, (-1, 1, 1)) ** 0.5
+            return gb.beams_from_visibilities(array, x @ x.conj().swapaxes(1, 2) / n_samples)
+
+        steady = covariance(BURST, 0) + sum(covariance(*source) for source in self.steady)
+        on = self.noise_drift * np.eye(n) + steady + covariance(BURST, self.power)
+        return gb.localize(
+            array,
+            band,
+            beams(self.gain_drift * on, n_on),
+            background=beams(np.eye(n) + steady, n_off),
+            n_samples=n_on,
+            background_samples=n_off,
+            **self.options,
+        )
+
+
+def try_bursts(sky, n_trials):
+    """The share found, the share of those that list the true lobe, and scatter over error."""
+    rng, pulls = np.random.default_rng(2019), []
+    for _ in range(n_trials):
+        if (found := sky.localize(rng)).converged:
+            misses = np.vstack([found.direction, found.aliases])[:, :2] - BURST
+            whitened = np.linalg.solve(np.linalg.cholesky(found.covariance), misses.T).T
+            pulls.append(np.sum(whitened**2, axis=1).min())
+    listed = [pull for pull in pulls if pull < 25]
+    return len(pulls) / n_trials, len(listed) / len(pulls), np.sqrt(np.mean(listed) / 2)
+
+
+def count_false_alarms(sky, n_trials):
+    rng = np.random.default_rng(2019)
+    return sum(sky.localize(rng).converged for _ in range(n_trials))
+
+
+STEADY = (((-0.4, 0.5), 0.1),)
+BURSTS = {
+    "Flat spectrum": Sky(),
+    "Half of the columns flagged": Sky(
+        power=0.02, options={"gains": 1.0 * (SQUARE.cells[:, 0] < 4)}
+    ),
+    "One beam from a steady source": Sky(power=0.05, steady=(((0.55, -0.22), 0.3),)),
+    "On a steady source": Sky(power=0.2, steady=((BURST, 0.3),)),
+    "Phase errors of 0.1 rad": Sky(power=0.3, options={"phase_error": 0.1}),
+    "One channel 20 dB down": Sky(bandpass=np.array([0.01, 1, 1, 1])),
+    "Noise up by a half": Sky(power=0.015, noise_drift=1.5),
+    "Snapped array": Sky(SNAPPED, power=0.25),
+    "Three of 16 channels, grating lobes": Sky(CYLINDERS, 0.025 * (np.arange(16) // 3 == 1), 16),
+    "Sparse hexagon, scintillating": Sky(HEXAGON, 0.02 * (1 + np.sin(np.arange(12.0))), 12, STEADY),
+}
+NO_BURSTS = {
+    "Empty sky": Sky(power=0),
+    "Steady source": Sky(power=0, steady=STEADY),
+    "Steady source, gain up by 20%": Sky(power=0, steady=STEADY, gain_drift=1.2),
+    "Steady source, noise up by 20%": Sky(power=0, steady=STEADY, noise_drift=1.2),
+    "Steady source, noise down by 20%": Sky(power=0, steady=STEADY, noise_drift=0.8),
+    "Sparse hexagon, steady source, gain up by 20%": Sky(HEXAGON, 0, 12, STEADY, gain_drift=1.2),
+}
