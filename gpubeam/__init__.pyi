@@ -1,6 +1,9 @@
 from .backends.base import BackendUnavailable
 from .backends.choice import available_backends
+from .calibration.solution import Calibration, calibrate
 from .engine.beamformer import Beamformer
+from .engine.correlator import Correlator
+from .engine.flagger import Flagger
 from .engine.quantize import QuantizedBeams, quantize
 from .engine.tied import TiedArrayBeamformer
 from .geometry.array import AntennaArray
@@ -12,7 +15,9 @@ from .geometry.directions import (
     directions_from_angles,
 )
 from .geometry.instruments import Instrument, instrument
-from .io.outputs.hdf5 import read_beams
+from .geometry.site import Site
+from .geometry.sky import sky_directions
+from .io.outputs.hdf5_reading import read_beams
 from .io.outputs.stored import StoredBeams
 from .io.recordings.formats import open_recording
 from .io.recordings.recording import Recording
@@ -60,11 +65,15 @@ __all__ = [
     "BackendUnavailable",
     "Beamformer",
     "Burst",
+    "Calibration",
+    "Correlator",
+    "Flagger",
     "Instrument",
     "LikelihoodMap",
     "Localization",
     "QuantizedBeams",
     "Recording",
+    "Site",
     "Source",
     "StoredBeams",
     "TiedArrayBeamformer",
@@ -79,6 +88,7 @@ __all__ = [
     "beam_width",
     "beams_from_visibilities",
     "burst_snr",
+    "calibrate",
     "calibration_loss",
     "crosstalk_sensitivity",
     "cumulative_sensitivity",
@@ -109,6 +119,7 @@ __all__ = [
     "regrid",
     "sidelobe_level",
     "simulate",
+    "sky_directions",
     "stacking_penalty",
     "visibilities_from_beams",
     "weights_covariance",

@@ -34,7 +34,7 @@ def _axes(
 
 def _one_each(name: str, values: ArrayLike, shape: tuple[int, ...]) -> Any:
     """Masked values become NaN, which is left blank."""
-    array: FloatArray = np.ma.filled(np.ma.asarray(values, float), np.nan)
+    array: FloatArray = np.ma.filled(np.asanyarray(values, float), np.nan)
     if array.shape != shape:
         raise ValueError(f"{name} must have shape {shape}, got {array.shape}")
     return array

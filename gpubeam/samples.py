@@ -57,12 +57,18 @@ def as_items(samples: AnyArray, sample_format: str) -> AnyArray:
     return samples.view(np.int16 if sample_format == "int8" else np.int32)[..., 0]
 
 
-@cache
-def _byte_values(sample_format: str) -> ComplexArray:
-    nibbles = np.stack(np.divmod(np.arange(256), 16))
-    high, low = nibbles - 8 if sample_format.startswith("offset") else (nibbles ^ 8) - 8
-    values: ComplexArray = high + 1j * low if sample_format.endswith("high") else low + 1j * high
-    return values.astype(np.complex64)
+def split_items(items: AnyArray, encoding: int) -> tuple[AnyArray, AnyArray]:
+    """The real and imaginary parts of the result of `as_items`, of any type and strides."""
+    name = ENCODINGS[encoding]
+    if name in PAIR_FORMATS:
+        parts = items[..., None].view(name)
+        return parts[..., 0], parts[..., 1]
+    if name not in NIBBLE_FORMATS:
+        return items.real, items.imag
+    signed = (items.view(np.uint8) ^ np.uint8(0x88 * name.startswith("offset"))).view(np.int8)
+    # Shifting a signed byte down carries its sign along.
+    high, low = signed >> 4, signed * np.int8(16) >> 4
+    return (high, low) if name.endswith("high") else (low, high)
 
 
 def decode_items(items: AnyArray, encoding: int, conjugate: bool = False) -> ComplexArray:
@@ -70,7 +76,8 @@ def decode_items(items: AnyArray, encoding: int, conjugate: bool = False) -> Com
     name = ENCODINGS[encoding]
     values: ComplexArray
     if name in NIBBLE_FORMATS:
-        values = _byte_values(name).take(items.view(np.uint8), mode="wrap")
+        values = np.empty(items.shape, np.complex64)
+        values.real, values.imag = split_items(np.ascontiguousarray(items), encoding)
     elif name in PAIR_FORMATS:
         values = np.ascontiguousarray(items).view(name).astype(np.float32).view(np.complex64)
     else:
@@ -176,6 +183,10 @@ class Layout:
     def shape(self, n_times: int) -> Shape:
         before, after = self._around_time
         return (*before, n_times, *after)
+
+    def times(self, some: slice) -> tuple[slice, ...]:
+        """The index of some times in a block."""
+        return (*[slice(None)] * self.time_axis, some)
 
     def check(self, shape: Shape, dtype: np.dtype[Any]) -> tuple[int, int]:
         """The number of time samples and the encoding of a block, which must fit this layout."""

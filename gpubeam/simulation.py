@@ -48,13 +48,17 @@ class Source:
 
 @dataclass(frozen=True, eq=False)
 class Burst:
-    """A source that is on for `duration` seconds, from `arrival` at the highest frequency."""
+    """A source that is on for `duration` seconds, from `arrival` at the highest frequency.
+
+    With a `period` in seconds it is a pulsar, which has always been repeating.
+    """
 
     direction: ArrayLike
     power: ArrayLike
     arrival: float
     duration: float
     dispersion_measure: float = 0.0  # pc / cm³
+    period: float | None = None
 
 
 def simulate(
@@ -71,6 +75,7 @@ def simulate(
     axes: Sequence[str] = AXES,
     scale: float | None = None,
     seed: Any = None,
+    gains: ArrayLike | None = None,
 ) -> AnyArray:
     """Voltages that `Beamformer` takes with the same `n_pol`, `sample_format` and `axes`.
 
@@ -86,6 +91,8 @@ def simulate(
         otherwise suits the format's range to the noise and the steady sources.
     seed
         Anything that `numpy.random.default_rng` takes, a generator included.
+    gains : broadcast to (channel, pol, antenna)
+        The receivers' own, which multiply the sources and the noise. An engine needs their inverse.
     """
     positions, hertz = as_positions(array), as_frequencies(frequencies)
     n_samples, n_pol = (
@@ -96,6 +103,11 @@ def simulate(
     shape = (len(hertz), n_pol, len(positions))
     noise = as_positive("noise", noise, or_zero=True)
     noise = broadcast("noise", noise, shape, "(channel, pol, antenna)")
+    gains = (
+        1
+        if gains is None
+        else broadcast("gains", np.asarray(gains), shape, "(channel, pol, antenna)")
+    )
     first_sample = as_count("first_sample", first_sample, minimum=0)
     emitters = [_Emitter(source, positions, hertz, sample_time) for source in sources]
     if scale is None:
@@ -112,7 +124,7 @@ def simulate(
         values = _gaussian(generator, (len(times), *shape)) * amplitudes
         for emitter in emitters:
             emitter.add_to(values, times, generator)
-        blocks.append(layout.pack(values * scale))
+        blocks.append(layout.pack(values * np.asarray(gains * scale, np.complex64)))
     return np.concatenate(blocks, axis=layout.time_axis)
 
 
@@ -141,12 +153,23 @@ class _Emitter:
             start = start + as_scalar("arrival", as_real("arrival", source.arrival, "s"))
             end = start + as_size("duration", source.duration, "s")
             self.span = np.stack([start, end]) / as_size("sample_time", sample_time, "s")
+            self.period = None
+            if source.period is not None:
+                self.period = as_size("period", source.period, "s") / sample_time
+
+    def _time_on(self, times: AnyArray) -> FloatArray:
+        """For how many samples it has been on by these times, in each channel."""
+        assert self.span is not None
+        since, duration = times[:, None] - self.span[0], self.span[1] - self.span[0]
+        if self.period is None:
+            return np.asarray(since.clip(0, duration))
+        n_periods, since = np.divmod(since, self.period)
+        return np.asarray(n_periods * duration.clip(0, self.period) + since.clip(0, duration))
 
     def add_to(self, values: ComplexArray, times: AnyArray, generator: np.random.Generator) -> None:
         power = self.power
         if self.span is not None:
             # The share of each sample during which the burst is on.
-            before = (self.span[:, None] - times[:, None]).clip(0, 1)
-            power = power * (before[1] - before[0])
+            power = power * (self._time_on(times + 1) - self._time_on(times)).clip(0, 1)
         amplitudes = np.sqrt(power, dtype=np.float32)[..., None]
         values += (_gaussian(generator, values.shape[:3]) * amplitudes)[..., None] * self.phasors

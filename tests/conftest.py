@@ -14,6 +14,7 @@ import gpubeam as gb
 from gpubeam.backends import choice
 from gpubeam.backends.cuda import probe
 from gpubeam.cli.main import main
+from gpubeam.io.tables.vectors import read_antennas
 
 settings.register_profile(
     "seeded",
@@ -80,7 +81,8 @@ class Rig:
         """Writes into poison, which shows any cell that is not written."""
         voltages, mask = self.put(voltages), self.put(mask)
         n_times = voltages.shape[engine._plan.layout.time_axis]
-        out = self.put(np.full(engine.output_shape(n_times), np.nan, np.float32))
+        dtype = np.complex64 if isinstance(engine, gb.Correlator) else np.float32
+        out = self.put(np.full(engine.output_shape(n_times), np.nan, dtype))
         assert engine.process(voltages, mask=mask, out=out) is out
         return self.get(out)
 
@@ -127,6 +129,13 @@ def recording():
             return dict(file)
 
     return load
+
+
+@pytest.fixture(scope="session")
+def layout(recording):
+    """A real station's surveyed positions."""
+    folder = Path(os.environ["GPUBEAM_TEST_DATA"]) / "layouts"
+    return lambda name: read_antennas(folder / f"{name}.csv").vectors
 
 
 @pytest.fixture(scope="session")

@@ -130,7 +130,7 @@ def direct_sum(
             beams = np.indices(fft_shape).reshape(len(fft_shape), -1).T
             steering = np.exp(-2j * np.pi * (beams / fft_shape) @ array.cells.T)
         else:
-            steering = phasors(array.cells @ array.basis, frequency, directions).conj()
+            steering = phasors(getattr(array, "positions", array), frequency, directions).conj()
         pols = x[:, :, channel, 0], x[:, :, channel, -1]
         if weights is None:
             pols = [pol @ (steering * taper).T / np.linalg.norm(taper) for pol in pols]
@@ -163,7 +163,8 @@ def check(rig, rng, array, frequencies, n_times, *, cuts=(), masked=False, **opt
     for key in (*engine_only, "tile_bytes", "threads"):
         if key in options:
             engine_only[key] = options.pop(key)
-    shape = (n_times, len(frequencies), engine_only["n_pol"], array.n_antennas)
+    n_antennas = len(getattr(array, "positions", array))
+    shape = (n_times, len(frequencies), engine_only["n_pol"], n_antennas)
     values, packed = random_samples(rng, shape, engine_only["sample_format"])
     mask = rng.random(shape[:2]) < 0.93 if masked else None
     engine = rig.build(array, frequencies, **options, **engine_only)

@@ -23,8 +23,8 @@ LAYERS = [
     {"geometry"},
     {"weights"},
     {"backends"},
-    {"io", "engine", "simulation", "sensitivity"},
-    {"localization"},
+    {"simulation", "sensitivity", "calibration"},
+    {"io", "engine", "localization"},
     {"plots"},
     {"pipeline"},
     {"cli"},
@@ -53,7 +53,7 @@ def public_interface():
                 yield f"{name}.{key}{signature(part) if callable(part) else ''}"
     for name, command in sorted(gpubeam.commands.items()):
         for option in command.params:
-            choices = "|".join(getattr(option.type, "choices", ()))
+            choices = "|".join(map(str, getattr(option.type, "choices", ())))
             default = f"= {option.default}" if type(option.default) in (str, int, float) else ""
             yield " ".join(
                 filter(
@@ -83,8 +83,8 @@ def test_a_stored_file_of_format_1_opens_whole():
 
 def test_a_later_format_asks_for_an_upgrade(tmp_path):
     with h5py.File(shutil.copy(STORED, tmp_path), "r+") as file:
-        file.attrs["format_version"] = 2
-    with pytest.raises(ValueError, match="format version 2.*upgrade"):
+        file.attrs["format_version"] = 3
+    with pytest.raises(ValueError, match="format version 3.*upgrade"):
         gb.read_beams(tmp_path / STORED.name)
 
 

@@ -22,6 +22,10 @@ def miss(found, known):
     return np.nanmin(np.linalg.norm(np.atleast_2d(known)[:, :2] - found[:2], axis=1))
 
 
+SNAPPED = pytest.mark.filterwarnings("ignore:the antennas lie up to 0.642 m from their cells")
+
+
+@SNAPPED
 @pytest.mark.parametrize(("conjugate", "within"), [(False, True), (True, False)])
 def test_a_blind_search_finds_the_sun_in_lwa_voltages(recording, conjugate, within):
     data, sky = recording("lwa_north_arm"), whole_sky(0.1 if conjugate else 0.04)
@@ -34,6 +38,7 @@ def test_a_blind_search_finds_the_sun_in_lwa_voltages(recording, conjugate, with
     assert engine.path == "fused" and (beams < 0.3 if within else beams > 2)
 
 
+@SNAPPED
 @pytest.mark.parametrize("backend", ["native", "numpy"])
 def test_the_lwa_sun_is_localized(recording, backend):
     data = recording("lwa_north_arm")

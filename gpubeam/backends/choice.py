@@ -8,15 +8,17 @@ from gpubeam.backends.base import Backend, BackendUnavailable
 from gpubeam.backends.cpu.backend import HostBackend
 from gpubeam.backends.cpu.native_transforms import NativeTransforms
 from gpubeam.backends.cpu.numpy_transforms import NumpyTransforms
+from gpubeam.backends.cpu.pairs import PairTransforms
 from gpubeam.backends.cpu.selfcheck import instruction_set
 from gpubeam.backends.cpu.tied import NativeTied, NumpyTied
 from gpubeam.backends.cuda import probe
-from gpubeam.backends.plan import Plan, Resources
+from gpubeam.backends.pairs import PairBackend, plan_for
+from gpubeam.backends.plan import PairPlan, Plan, Resources
 from gpubeam.checks import as_choice
 from gpubeam.choices import BACKENDS
 from gpubeam.names import option
 from gpubeam.samples import Layout
-from gpubeam.weights.shaping import Shaper
+from gpubeam.weights.shaping import Shaper, Shaping
 
 
 def describe(name: str, device: int | None = None) -> str:
@@ -70,6 +72,20 @@ def open_backend(name: str, plan: Plan, resources: Resources, shaper: Shaper) ->
     if name == "native":
         return HostBackend(plan, resources, NativeTransforms(plan, resources, instruction_set()))
     return HostBackend(plan, resources, NumpyTransforms(plan, resources.threads))
+
+
+def open_pairs(name: str, plan: PairPlan, resources: Resources, shaping: Shaping) -> Backend:
+    """For antennas off a lattice. Both CPU back ends leave that work to BLAS."""
+    name = resolve(name, resources.device)
+
+    def open_inner(own: PairPlan) -> Backend:
+        if name != "cuda":
+            return HostBackend(own, resources, PairTransforms(own, resources.threads, name))
+        from gpubeam.backends.cuda.selfcheck import open_checked_pairs
+
+        return open_checked_pairs(own, resources)
+
+    return PairBackend(plan_for(plan, shaping), open_inner)
 
 
 def open_tied(name: str, layout: Layout, resources: Resources) -> Any:

@@ -8,14 +8,16 @@ import numpy as np
 from gpubeam.backends.base import Backend
 from gpubeam.backends.cpu.backend import HostBackend
 from gpubeam.backends.cpu.numpy_transforms import NumpyTransforms
+from gpubeam.backends.cpu.pairs import PairTransforms
 from gpubeam.backends.cpu.tied import NumpyTied
-from gpubeam.backends.plan import Resources
+from gpubeam.backends.plan import PairPlan, Resources
 from gpubeam.dtypes import ComplexArray, FloatArray, Shape
 from gpubeam.geometry.directions import as_directions
 from gpubeam.geometry.grid import lag_shape
 from gpubeam.samples import Layout
 from gpubeam.weights import nufft
 from gpubeam.weights.shaping import Shaper, Shaping
+from gpubeam.weights.steering import Steering, Visibilities
 
 TOLERANCE = 1e-5  # of the peak
 
@@ -38,6 +40,22 @@ def compare_beams(backend: Backend, shaper: Shaper) -> None:
     reference = HostBackend(plan, Resources(), NumpyTransforms(plan, 1))
     n_times = (plan.time_average + plan.pfb_taps) * plan.n_fine + 1
     _compare(backend, reference, plan.layout, n_times, pairs)
+
+
+def compare_pairs(backend: Backend) -> None:
+    plan = backend.plan
+    assert isinstance(plan, PairPlan)
+    n, n_beams, correlates = (
+        plan.layout.n_antennas,
+        plan.n_direct_beams or 3,
+        not plan.n_direct_beams,
+    )
+    table = _noise(np.random.default_rng(1), (plan.n_outputs * plan.late_average, n, n_beams))
+    shapings = [Shaping((n_beams,), regridding=Steering(table, correlates))] * 2
+    shapings += [Shaping((n, n), regridding=Visibilities())] * correlates
+    reference = HostBackend(plan, Resources(), PairTransforms(plan, 1, "numpy"))
+    n_times = (plan.time_average + plan.pfb_taps) * plan.n_fine + 1
+    _compare(backend, reference, plan.layout, n_times, zip(shapings, shapings, strict=True))
 
 
 def compare_tied(backend: Any, layout: Layout) -> None:

@@ -4,7 +4,10 @@ import math
 from dataclasses import dataclass
 from functools import cached_property
 
+import numpy as np
+
 from gpubeam.dtypes import ComplexArray, FloatArray
+from gpubeam.geometry.array import off_lattice
 from gpubeam.geometry.grid import BeamGrid
 from gpubeam.samples import Layout
 from gpubeam.weights.channels import real_spectrum_window, spectrum_window
@@ -49,6 +52,11 @@ class Plan:
     @cached_property
     def n_products(self) -> int:
         return (1, 2, 4, 4)[self.products]
+
+    @cached_property
+    def width(self) -> int:
+        """The values in one product's sum."""
+        return self.grid.size
 
     @cached_property
     def scale(self) -> float:
@@ -98,3 +106,18 @@ class Plan:
     @cached_property
     def n_outputs(self) -> int:
         return self.layout.n_channels * self.n_fine // self.channel_average
+
+
+@dataclass(frozen=True, eq=False)
+class PairPlan(Plan):
+    """For antennas off a lattice, whose `grid` is a `single_cell` and plays no part."""
+
+    n_direct_beams: int | None = None  # If None, the visibilities of all pairs are summed.
+
+    @cached_property
+    def width(self) -> int:
+        return self.n_direct_beams or self.layout.n_antennas**2
+
+
+def single_cell(n_antennas: int) -> BeamGrid:
+    return BeamGrid(off_lattice(np.zeros((n_antennas, 3))), None)

@@ -82,7 +82,7 @@ def _defaults(
         is_window = isinstance(option.type, Items)
         items = [
             _from_folder(path.parent, item)
-            if is_path or (is_window and names_a_file(item))
+            if (is_path and item != "-") or (is_window and names_a_file(item))
             else item
             for item in items
         ]

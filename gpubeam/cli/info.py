@@ -13,7 +13,7 @@ from gpubeam.cli.config import config_option
 from gpubeam.cli.messages import format_bytes, format_shape, print_facts
 from gpubeam.cli.parsing import FILE
 from gpubeam.dtypes import FloatArray
-from gpubeam.io.outputs.hdf5 import count_rows, is_beam_file, read_beams
+from gpubeam.geometry.array import AntennaArray
 from gpubeam.io.recordings.description import Description
 from gpubeam.io.recordings.formats import open_described
 from gpubeam.pipeline.settings import ArraySettings, warn_of_given
@@ -33,6 +33,8 @@ def command(recording: Path | None, array: ArraySettings, description: Descripti
 
     Without a file, say which back ends work here, and why the others do not.
     """
+    from gpubeam.io.outputs.hdf5_reading import is_beam_file
+
     if recording is not None and not is_beam_file(recording):
         print_facts(_describe_recording(recording, array, description))
         return
@@ -63,11 +65,16 @@ def _describe_recording(path: Path, array: ArraySettings, stated: Description) -
     if array.antennas is None and array.instrument is None:
         warn_of_given(array, "no array is given")
     else:
-        antennas, _ = load_antennas(array)
-        stated = replace(stated, n_antennas=antennas.n_antennas)
-        cells = f", on {format_shape(antennas.shape)} cells"
+        antennas = load_antennas(array)
+        stated = replace(stated, n_antennas=antennas.array.n_antennas)
+        cells = _describe_cells(antennas.array)
     recording = open_described(path, stated)
-    layout, n_samples = recording.layout, recording.n_samples or 0
+    layout, n_samples = recording.layout, recording.n_samples
+    length = (
+        "unknown, in samples"
+        if n_samples is None
+        else f"{n_samples * recording.sample_time:.6g} s: {n_samples:,} samples,"
+    )
     size = format_bytes(sum(file.stat().st_size for file in recording.paths))
     width = "" if recording.channel_width is None else f", {recording.channel_width:.9g} Hz apart"
     return {
@@ -78,22 +85,28 @@ def _describe_recording(path: Path, array: ArraySettings, stated: Description) -
         "antennas": f"{layout.n_antennas:,}{cells}",
         "polarizations": str(layout.n_pol),
         "channels": _describe_band(recording.frequencies) + width,
-        "length": f"{n_samples * recording.sample_time:.6g} s: {n_samples:,} samples, "
-        f"{recording.sample_time * 1e6:.6g} µs apart",
+        "length": f"{length} {recording.sample_time * 1e6:.6g} µs apart",
         "start": _describe_time(recording.start_mjd),
     }
 
 
 def _describe_beams(path: Path) -> dict[str, str]:
+    from gpubeam.io.outputs.hdf5_reading import count_rows, read_beams
+
     head, n_rows = read_beams(path, rows=slice(0, 0)), count_rows(path)
     return {
         "format": "beams from gpubeam" + ", incomplete" * (not head.complete),
         "power": f"{format_shape((n_rows, *head.power.shape[1:]))}, of {', '.join(head.products)}",
-        "antennas": f"{head.array.n_antennas:,}, on {format_shape(head.array.shape)} cells",
+        "antennas": f"{head.array.n_antennas:,}{_describe_cells(head.array)}",
         "channels": _describe_band(head.frequencies),
         "length": f"{n_rows * head.time_step:.6g} s, in steps of {head.time_step * 1e3:.6g} ms",
         "start": _describe_time(head.start_mjd),
     }
+
+
+def _describe_cells(array: AntennaArray) -> str:
+    has_lattice = array.n_antennas == 1 or array.cells.any()
+    return f", on {format_shape(array.shape)} cells" if has_lattice else ", on no lattice"
 
 
 def _describe_band(frequencies: FloatArray) -> str:

@@ -13,6 +13,7 @@ from gpubeam.cli.config import config_option
 from gpubeam.cli.messages import ProgressBar, print_facts
 from gpubeam.cli.parsing import FILE, FILE_OR_PIPE, Items, gathered
 from gpubeam.geometry.directions import angles_from_directions
+from gpubeam.geometry.sky import to_equatorial
 from gpubeam.io.recordings.description import Description
 from gpubeam.pipeline.settings import (
     ArraySettings,
@@ -49,11 +50,6 @@ burst_options = gathered(
     ),
     click.option(
         "--guess", type=Items(float, "east,north", 2), help="Direction cosines near the source."
-    ),
-    click.option(
-        "--site",
-        type=Items(float, "latitude,longitude,height", 3),
-        help="Degrees north, degrees east and metres, for right ascension and declination.",
     ),
     click.option(
         "--phase-error",
@@ -119,7 +115,7 @@ def _known(value: float) -> float | None:
 
 def _report(finding: "Finding") -> dict[str, Any]:
     """All that is printed, as JSON holds it: what is unknown is null."""
-    result, site, mjd = finding.position, finding.site, finding.mjd
+    result, site, mjd, tally = finding.position, finding.site, finding.mjd, finding.tally
     report: dict[str, Any] = {
         "converged": result.converged,
         "message": result.message,
@@ -130,6 +126,7 @@ def _report(finding: "Finding") -> dict[str, Any]:
         "trials": finding.n_trials,
         "channels": {"used": finding.n_channels, "given": finding.n_channels_given},
         "samples": {"on": finding.n_on, "off": finding.n_off},
+        "flagged": None if tally is None else tally.share(tally.n_flagged),
     }
     if not result.converged:
         return report
@@ -139,7 +136,7 @@ def _report(finding: "Finding") -> dict[str, Any]:
     if math.isfinite(result.ellipse[0]):
         columns["azimuth"], columns["elevation"] = angles_from_directions(directions)
         if site is not None and mjd is not None:
-            columns["ra"], columns["dec"] = site.equatorial(directions, mjd)
+            columns["ra"], columns["dec"] = to_equatorial(site, directions, mjd).T
     found, *aliases = (
         {key: float(column[i]) for key, column in columns.items()} for i in range(len(directions))
     )
@@ -163,6 +160,8 @@ def _describe(report: dict[str, Any]) -> dict[str, str]:
             **report["channels"], **report["samples"]
         )
     )
+    if report["flagged"]:
+        facts["flagged"] = f"{report['flagged']:.2%} of the samples"
     if report["trials"] > 1:
         facts["refined to"] = (
             "--on {:.6g},{:.6g} ".format(*report["on"])

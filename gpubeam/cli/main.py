@@ -9,7 +9,7 @@ from typing import Any
 import click
 import rich_click
 
-from gpubeam.cli import demo, info, localize, plan, plot, run, selftest, simulate
+from gpubeam.cli import calibrate, demo, info, localize, plan, plot, run, selftest, simulate, tie
 from gpubeam.cli.config import is_meant_for_another_command
 from gpubeam.cli.messages import say
 from gpubeam.cli.parsing import spell_as_flag
@@ -31,7 +31,7 @@ def gpubeam() -> None:
     """FFT beamforming for radio telescopes. Units are hertz, metres and seconds."""
 
 
-for module in (run, localize, plot, plan, simulate, demo, info, selftest):
+for module in (run, tie, calibrate, localize, plot, plan, simulate, demo, info, selftest):
     gpubeam.add_command(module.command)
 
 

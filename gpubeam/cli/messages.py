@@ -1,12 +1,15 @@
 """What the commands print."""
 
+import time
 from collections.abc import Mapping
 from contextlib import ExitStack, suppress
 from typing import Self
 
 import click
 
-from gpubeam.pipeline.progress import Progress
+from gpubeam.pipeline.progress import Progress, Tally
+
+STATUS_SECONDS = 10.0
 
 
 def printable(text: object) -> str:
@@ -20,10 +23,10 @@ def say(kind: str, message: str) -> None:
         click.echo(f"{kind}: {printable(' '.join(message.split()))}", err=True)
 
 
-def print_facts(facts: Mapping[str, object]) -> None:
+def print_facts(facts: Mapping[str, object], *, err: bool = False) -> None:
     width = max(map(len, facts))
     for name, value in facts.items():
-        click.echo(f"{name:<{width}}  {printable(value)}")
+        click.echo(f"{name:<{width}}  {printable(value)}", err=err)
 
 
 def format_shape(shape: tuple[int, ...]) -> str:
@@ -38,18 +41,36 @@ def format_bytes(n_bytes: float) -> str:
     return f"{n_bytes:.3g} {unit}"
 
 
+def describe_losses(tally: Tally) -> dict[str, str]:
+    masked = f"{tally.n_masked:,} samples over all channels ({tally.share(tally.n_masked):.2%})"
+    facts = {"masked": masked}
+    if tally.n_flagged:
+        facts["flagged"] = f"{tally.n_flagged:,} of those ({tally.share(tally.n_flagged):.2%})"
+    if tally.n_dropped:
+        facts["dropped"] = f"{tally.n_dropped:,} of those, while the engine was behind the stream"
+    if tally.n_missing:
+        share = tally.share(tally.n_missing)
+        facts["missing"] = f"{share:.2%} of the antennas' samples, which count as zeros"
+    return facts
+
+
 class ProgressBar(Progress):
-    """A context manager. It draws only on a terminal."""
+    """A context manager. Without a terminal it gives a line of status now and then.
+
+    With `is_piped`, standard output is the beams' alone.
+    """
+
+    def __init__(self, *, is_piped: bool = False) -> None:
+        self._cleanup, self._is_piped = ExitStack(), is_piped
 
     def __enter__(self) -> Self:
-        self._cleanup = ExitStack()
         return self
 
     def __exit__(self, *_: object) -> None:
         with suppress(OSError):
             self._cleanup.close()
 
-    def start(self, n_samples: int | None) -> None:
+    def start(self, total: int | None, what: str = "beamforming") -> None:
         import rich.console
         import rich.progress
 
@@ -59,14 +80,27 @@ class ProgressBar(Progress):
             console=console, transient=True, disable=not console.is_terminal, redirect_stdout=False
         )
         self._bar = self._cleanup.enter_context(bar)
-        self._task = bar.add_task("beamforming", total=n_samples)
+        self._task = bar.add_task(what, total=total)
+        self._told_at, self._told_seconds = time.monotonic(), 0.0
 
-    def advance(self, n_samples: int) -> None:
-        self._bar.advance(self._task, n_samples)
+    def advance(self, amount: int, tally: Tally | None = None) -> None:
+        self._bar.advance(self._task, amount)
+        waited = time.monotonic() - self._told_at
+        if tally is None or not self._bar.disable or waited < STATUS_SECONDS:
+            return
+        speed = (tally.seconds - self._told_seconds) / waited
+        self._told_at, self._told_seconds = self._told_at + waited, tally.seconds
+        counts = {"masked": tally.n_masked, "dropped": tally.n_dropped, "missing": tally.n_missing}
+        shares = ", ".join(f"{tally.share(count):.2%} {name}" for name, count in counts.items())
+        say("status", f"{tally.seconds:.6g} s of data, now {speed:.3g} times real time; {shares}")
+
+    def tell(self, news: str) -> None:
+        say("note", news)
 
     def expect_large_output(self, growth: float, n_bytes: float | None) -> None:
         size = "" if n_bytes is None else f", {format_bytes(n_bytes)} in all"
         click.echo(
             f"The output will be larger than the input: {growth:.3g} times its size{size}. "
-            "A longer --time-average makes it smaller."
+            "Fewer beams or a longer average make it smaller.",
+            err=self._is_piped,
         )

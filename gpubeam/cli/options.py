@@ -17,6 +17,11 @@ backend_option = click.option(
     default="auto",
     help="The GPU, the compiled CPU kernel, or NumPy.",
 )
+site_option = click.option(
+    "--site",
+    type=Items(float, "latitude,longitude,height", 3),
+    help="Degrees north, degrees east and metres.  [default: the preset's]",
+)
 
 array_options = gathered(
     "array",
@@ -35,6 +40,7 @@ array_options = gathered(
     click.option("--tolerance", type=float, help="Metres that an antenna may lie off the lattice."),
     click.option("--cell-size", type=float, help="Snap the antennas to cells of this many metres."),
     click.option("--encoding", help="The tables' code page, if they are not Unicode."),
+    site_option,
 )
 
 recording_options = gathered(
@@ -64,7 +70,9 @@ recording_options = gathered(
     click.option("--conjugate/--no-conjugate", default=None, help="Conjugate the samples first."),
     click.option("--start-mjd", type=float, help="The time of the first sample, in UTC."),
     click.option(
-        "--block-samples", type=COUNT, help="Samples in each block, if time is not the first axis."
+        "--block-samples",
+        type=COUNT,
+        help="Samples in each block or heap, if time is not the first axis.",
     ),
     click.option(
         "--header-bytes",
@@ -73,18 +81,40 @@ recording_options = gathered(
         help="Bytes to skip before headerless samples.",
     ),
     click.option("--dataset", help="The HDF5 dataset of voltages.  [default: voltages]"),
+    click.option(
+        "--adc-rate",
+        type=float,
+        help="SPEAD timestamps in a second.  [default: twice the bandwidth]",
+    ),
+    click.option("--sync-time", type=float, help="The Unix time of SPEAD timestamp 0."),
+    click.option(
+        "--first-channel",
+        type=click.IntRange(0),
+        default=0,
+        help="The number that SPEAD heaps give to the first channel.",
+    ),
 )
 
+mask_option = click.option(
+    "--mask", type=FILE, help="Boolean (time, channel), true to keep, in .npy or HDF5."
+)
 correction_options = gathered(
     "corrections",
     Corrections,
     "Calibration and flags",
-    click.option("--gains", type=FILE, help="Complex (channel, pol, antenna) in .npy or HDF5."),
     click.option(
-        "--mask", type=FILE, help="Boolean (time, channel), true to keep, in .npy or HDF5."
+        "--gains",
+        type=FILE,
+        help="From `calibrate`; calfits or calh5; or complex (channel, pol, antenna) in .npy or "
+        "HDF5.",
     ),
+    mask_option,
+    click.option("--flag/--no-flag", help="Mask interference, NaNs and zero-filled packets."),
 )
 
+DIRECTIONS_HELP = (
+    "A table of east,north cosines, of azimuth,elevation in degrees, or of ra,dec to follow."
+)
 _WINDOW_HELP = f"{', '.join(WINDOW_NAMES)} or a .npy file; or one of those for each axis."
 beam_options = gathered(
     "beams",
@@ -93,8 +123,7 @@ beam_options = gathered(
     click.option(
         "--directions",
         type=FILE,
-        help="A table of east,north cosines or azimuth,elevation in degrees.  "
-        "[default: the FFT beams]",
+        help=f"{DIRECTIONS_HELP}  [default: the FFT beams]",
     ),
     click.option("--window", type=Items(str, "names"), help=f"The optimal window: {_WINDOW_HELP}"),
     click.option(

@@ -41,14 +41,20 @@ def command(
 
     plan = forecast(recording, array, description, beams)
     facts = {
-        "array": f"{plan.array.n_antennas:,} antennas on {format_shape(plan.array.shape)} cells",
-        "FFT": format_shape(plan.fft_shape),
+        "array": f"{plan.array.n_antennas:,} antennas on {format_shape(plan.array.shape)} cells"
+        if plan.fft_shape
+        else f"{plan.array.n_antennas:,} antennas on no lattice",
+        "FFT": format_shape(plan.fft_shape) or "none",
         "output": f"{format_shape(plan.row_shape)} every {plan.time_step * 1e3:.4g} ms",
         "products": ", ".join(plan.products),
         **_describe_beams(plan),
     }
     if beams.directions is not None:
         facts["regridding"] = plan.regridding
+    if plan.pointing_seconds is not None:
+        facts["tracking"] = f"a new pointing every {plan.pointing_seconds:.3g} s"
+    if array.site is not None:
+        facts["site"] = "{:g}° north, {:g}° east, {:g} m".format(*array.site)
     if beams.taps:
         facts["regridding error"] = f"{plan.regridding_error:.2%} of the peak"
     if beams.average_first:
@@ -79,7 +85,7 @@ def _describe_beams(plan: "Forecast") -> dict[str, str]:
         )
     if plan.sidelobe_level is not None:
         facts["highest sidelobe"] = f"{plan.sidelobe_level:.1f} dB"
-    if worst := np.linalg.norm(plan.array.residuals, axis=1).max():
+    if plan.fft_shape and (worst := np.linalg.norm(plan.array.residuals, axis=1).max()):
         facts["off the lattice"] = (
             f"up to {worst:.3f} m, which loses up to {plan.position_loss:.2%} of a source's power"
         )

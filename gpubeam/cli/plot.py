@@ -11,7 +11,7 @@ from gpubeam.cli.parsing import FILE, Items
 from gpubeam.pipeline.settings import PlotSettings
 
 
-@click.command("plot", short_help="Draw a file of beams.")
+@click.command("plot", short_help="Draw a file of beams or of gains.")
 @click.argument("beams", type=FILE)
 @click.option(
     "--output", "-o", type=FILE, help="A .png, .pdf or .svg file.  [default: BEAMS with .png]"
@@ -31,7 +31,10 @@ def command(
     beam: int | None,
     rows: tuple[int, int] | None,
 ) -> None:
-    """Draw an HDF5 file of BEAMS: each beam's mean power on the sky, and one beam's waterfall."""
+    """Draw an HDF5 file of BEAMS: each beam's mean power on the sky, and one beam's waterfall.
+
+    For a file from `calibrate` it draws the amplitudes, phases, delays and bad inputs.
+    """
     from gpubeam.pipeline.plot import plot_beams
 
     print_facts({"picture": plot_beams(PlotSettings(beams, output, overwrite, beam, rows))})

@@ -1,14 +1,12 @@
 """`gpubeam run`: from a recording to a file of beams."""
 
 from pathlib import Path
-from typing import TYPE_CHECKING
 
 import rich_click as click
 
-from gpubeam.cli import options
+from gpubeam.cli import options, writing
 from gpubeam.cli.config import config_option, config_path
-from gpubeam.cli.messages import ProgressBar, format_shape, print_facts, say
-from gpubeam.cli.parsing import FILE, FILE_OR_PIPE, gathered
+from gpubeam.cli.parsing import FILE_OR_PIPE, gathered
 from gpubeam.io.recordings.description import Description
 from gpubeam.pipeline.settings import (
     ArraySettings,
@@ -19,10 +17,6 @@ from gpubeam.pipeline.settings import (
     OutputSettings,
     RunSettings,
 )
-from gpubeam.pipeline.stopping import Stop
-
-if TYPE_CHECKING:
-    from gpubeam.pipeline.run import Summary
 
 output_options = gathered(
     "output",
@@ -31,11 +25,28 @@ output_options = gathered(
     click.option(
         "--output",
         "-o",
-        type=FILE,
+        type=FILE_OR_PIPE,
         required=True,
-        help="An HDF5 file, or NAME.fil for a filterbank NAME-0000.fil of each beam.",
+        help="An HDF5 file; NAME.fil for a filterbank NAME-0000.fil of each beam; or - for "
+        "standard output.",
     ),
     options.overwrite_option,
+    click.option(
+        "--bits",
+        type=click.Choice((8, 32)),
+        default=32,
+        help="Of each power, in a filterbank or on standard output.",
+    ),
+    click.option(
+        "--split-products", is_flag=True, help="A filterbank for each polarization product."
+    ),
+    click.option(
+        "--telescope-id",
+        type=click.IntRange(0, 2**31 - 1),
+        help="A filterbank's.  [default: that of the site, or 0]",
+    ),
+    writing.rollover_option,
+    click.option("--parts", is_flag=True, help="Each rank writes its own part of an HDF5 file."),
 )
 
 
@@ -48,12 +59,7 @@ output_options = gathered(
 @options.recording_options
 @options.correction_options
 @options.machine_options
-@click.option(
-    "--independent",
-    is_flag=True,
-    panel="The machine",
-    help="Work alone, even if mpiexec or srun started other processes too.",
-)
+@writing.independent_option
 def command(
     recording: Path,
     output: OutputSettings,
@@ -64,7 +70,7 @@ def command(
     machine: MachineSettings,
     independent: bool,
 ) -> int:
-    """Form beams from RECORDING, or from standard input if that is -.
+    """Form beams from RECORDING: a file, - for standard input, or udp://HOST:PORT for SPEAD.
 
     \b
     For example:
@@ -73,28 +79,8 @@ def command(
 
     Under mpiexec or srun each rank takes a share of the channels.
     """
-    from gpubeam.pipeline.output import name_files
     from gpubeam.pipeline.run import run
 
-    source, stop = InputSettings(recording, array, description, corrections), Stop()
+    source = InputSettings(recording, array, description, corrections)
     settings = RunSettings(source, output, beams, machine, independent, config_path())
-    with ProgressBar() as progress:
-        summary = run(settings, progress, stop)
-    if summary is not None:
-        if stop.signal_number:
-            say("error", f"interrupted; what was computed is in {name_files(summary.files)}")
-        print_facts(_describe(summary, name_files(summary.files)))
-    return 128 + stop.signal_number if stop.signal_number else 0
-
-
-def _describe(summary: "Summary", files: str) -> dict[str, str]:
-    ranks = f", {summary.n_ranks} ranks" if summary.n_ranks > 1 else ""
-    data, wall = summary.data_seconds, summary.wall_seconds
-    return {
-        "output": f"{files}, {format_shape(summary.shape)}",
-        "back end": f"{summary.backend}, {summary.path} path{ranks}",
-        "regridding": summary.regridding,
-        "speed": f"{data:.3g} s of data in {wall:.3g} s, {data / wall:.3g} times real time",
-        "masked": f"{summary.n_masked:,} samples over all channels ({summary.masked_share:.2%})",
-        "left over": f"{summary.n_left_over:,} samples, too few for another average",
-    }
+    return writing.write_beams(run, settings)

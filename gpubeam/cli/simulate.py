@@ -5,12 +5,12 @@ from pathlib import Path
 import rich_click as click
 
 from gpubeam.cli.config import config_option
-from gpubeam.cli.messages import format_bytes, format_shape, print_facts
-from gpubeam.cli.options import overwrite_option
+from gpubeam.cli.messages import ProgressBar, format_bytes, format_shape, print_facts
+from gpubeam.cli.options import overwrite_option, site_option
 from gpubeam.cli.parsing import COUNT, Items, gathered
 from gpubeam.geometry.instruments import INSTRUMENTS
 from gpubeam.io.recordings.guppi_header import SAMPLE_FORMATS
-from gpubeam.pipeline.settings import SIMULATED_BLOCK, OutputSettings, Scene
+from gpubeam.pipeline.settings import SIMULATED_BLOCK, OutputSettings, Scene, SendSettings
 
 output_options = gathered(
     "output",
@@ -21,7 +21,7 @@ output_options = gathered(
         "-o",
         type=click.Path(file_okay=False, path_type=Path),
         default=".",
-        help="The folder for obs.0000.raw, antennas.csv and beams.csv.",
+        help="The folder for obs.0000.raw and its tables.",
     ),
     overwrite_option,
 )
@@ -98,25 +98,70 @@ scene_options = gathered(
         help="In pc / cm³.",
     ),
     click.option("--seed", type=click.IntRange(0), default=Scene.seed, help="Of the noise."),
+    click.option(
+        "--source",
+        type=Items(str, "ra,dec", 2),
+        help="The burst on the sky, in place of --direction: degrees, or as 05:34:32,+22:00:52.",
+    ),
+    site_option,
+    click.option("--start-mjd", type=float, default=Scene.start_mjd, help="In UTC."),
+    click.option("--period", type=float, help="Repeat the burst as a pulsar does, in seconds."),
+    click.option(
+        "--calibrator",
+        type=Items(float, "east,north,power", 3),
+        help="A steady source to calibrate on.",
+    ),
+    click.option(
+        "--faults",
+        is_flag=True,
+        help="Unknown cables, a dead input, a hot input and a blip of interference.",
+    ),
+)
+
+send_options = gathered(
+    "sending",
+    SendSettings,
+    "A live stream, in place of the recording",
+    click.option("--send", metavar="127.0.0.1:PORT", help="Send SPEAD heaps to this port."),
+    click.option(
+        "--rate",
+        type=float,
+        default=SendSettings.rate,
+        help="Bytes a second, or real time if that is slower.",
+    ),
+    click.option(
+        "--streams", type=COUNT, default=1, help="Equal shares of the band, on successive ports."
+    ),
+    click.option(
+        "--loss", type=click.FloatRange(0, 1), default=0.0, help="The share of heaps to leave out."
+    ),
 )
 
 
-@click.command("simulate", short_help="Write a recording of a dispersed burst.")
+@click.command("simulate", short_help="Write a recording of a dispersed burst, or send it live.")
 @output_options
 @scene_options
+@send_options
 @config_option
-def command(output: OutputSettings, scene: Scene) -> None:
+def command(output: OutputSettings, scene: Scene, sending: SendSettings) -> None:
     """Write a GUPPI RAW recording of a dispersed burst, with its antenna and beam tables."""
-    from gpubeam.pipeline.simulate import write_scene
+    from gpubeam.pipeline.simulate import RECORDING, STREAM, simulate_scene
 
-    written = write_scene(scene, output)
-    (east, north), (start, end) = scene.direction, scene.on
-    print_facts(
-        {
-            "recording": f"{written.recording}, {format_bytes(written.recording.stat().st_size)}",
-            "antennas": f"{written.antennas}, {format_shape(written.array.shape)}",
-            "directions": f"{written.directions}, {written.n_beams} beams",
-            "burst": f"east {east:+.4f}, north {north:+.4f}, "
-            f"--on {start:g},{end:g} --dm {scene.dispersion_measure:g}",
-        }
-    )
+    with ProgressBar() as progress:
+        written = simulate_scene(scene, output, sending, progress)
+    files, simulator = written.files, written.simulator
+    (east, north, _), (start, end) = simulator.direction, scene.on
+    recording = files.get(RECORDING)
+    facts = {
+        "recording": recording and f"{recording}, {format_bytes(recording.stat().st_size)}",
+        "stream": files.get(STREAM),
+        "antennas": f"{files['antennas.csv']}, {format_shape(simulator.array.shape)}",
+        "directions": f"{files['beams.csv']}, {written.n_beams} beams",
+        "burst": f"east {east:+.4f}, north {north:+.4f}, "
+        f"--on {start:g},{end:g} --dm {scene.dispersion_measure:g}",
+        "on the sky": files.get("target.csv"),
+        "calibrator": files.get("sources.csv"),
+        "faults": scene.faults
+        and f"antenna{simulator.dead} pol 0 is dead, and antenna{simulator.hot} pol 1 is hot",
+    }
+    print_facts({name: fact for name, fact in facts.items() if fact})

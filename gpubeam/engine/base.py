@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
+from gpubeam.backends.base import Backend, Carry
 from gpubeam.backends.plan import Resources
 from gpubeam.checks import MAX_TABLE_BYTES, as_complex, as_count, as_flag, broadcast, check_limit
 from gpubeam.dtypes import ComplexArray, FloatArray, Shape
@@ -108,6 +109,35 @@ class Engine(ABC):
         self.__dict__.update(state)
         self._backend, self._lock = self._open_backend(), threading.Lock()
         self._restore_stream(state["_backend"])
+
+
+class AveragingEngine(Engine):
+    """An engine whose back end carries an open average from one block to the next."""
+
+    _backend: Backend
+
+    def _output_shape(self, n_samples: int) -> Shape:
+        return self._backend.output_shape(n_samples, self._weights())
+
+    def reset(self) -> None:
+        """Forgets what is carried, so that the next block starts a new stream."""
+        with self._lock:
+            self._backend.reset()
+
+    @property
+    def counts(self) -> Any:
+        """(time, channel) int64: the samples kept in each average of the latest result.
+
+        It counts over time and channels, not polarizations, and lives where that result does.
+        """
+        with self._lock:
+            return self._backend.counts()
+
+    def _save_stream(self) -> Carry:
+        return self._backend.save()
+
+    def _restore_stream(self, saved: Carry) -> None:
+        self._backend.restore(saved)
 
 
 def make_layout(

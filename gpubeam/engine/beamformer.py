@@ -3,14 +3,23 @@
 import warnings
 from collections.abc import Sequence
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from gpubeam.backends.base import Backend, Carry
-from gpubeam.backends.choice import open_backend
-from gpubeam.backends.plan import MEAN, SEPARATE, STOKES_CIRCULAR, STOKES_LINEAR, Plan
+from gpubeam.backends.choice import open_backend, open_pairs
+from gpubeam.backends.pairs import plan_for
+from gpubeam.backends.plan import (
+    MEAN,
+    SEPARATE,
+    STOKES_CIRCULAR,
+    STOKES_LINEAR,
+    PairPlan,
+    Plan,
+    single_cell,
+)
 from gpubeam.checks import (
     MAX_CHANNELS,
     MAX_TABLE_BYTES,
@@ -22,8 +31,9 @@ from gpubeam.checks import (
 )
 from gpubeam.choices import FEEDS, POLARIZATIONS
 from gpubeam.dtypes import FloatArray, Shape
-from gpubeam.engine.base import Engine, make_layout, make_resources
-from gpubeam.geometry.array import AntennaArray
+from gpubeam.engine.base import AveragingEngine, make_layout, make_resources
+from gpubeam.engine.pointers import LatticePointer, PositionPointer, refuse_lattice_options
+from gpubeam.geometry.array import AntennaArray, as_positions
 from gpubeam.geometry.directions import as_directions
 from gpubeam.geometry.grid import BeamGrid
 from gpubeam.names import option
@@ -32,10 +42,9 @@ from gpubeam.weights.channels import (
     fine_frequencies,
     sampled_width,
     signed_width,
-    smearing_loss,
     warn_of_gaps,
 )
-from gpubeam.weights.shaping import Shaper, Shaping
+from gpubeam.weights.shaping import Shaping
 from gpubeam.weights.windows import Aperture, Window
 
 MAX_UPCHANNELIZE = 1024
@@ -49,7 +58,7 @@ class _Pointing(NamedTuple):
     smearing_loss: float = 0.0
 
 
-class Beamformer(Engine):
+class Beamformer(AveragingEngine):
     """Turns a stream of channelized voltages into averaged beam powers.
 
     `process` gives float32 (time, channel, [product,] beam), or without directions
@@ -57,8 +66,9 @@ class Beamformer(Engine):
 
     Parameters
     ----------
-    array
-        The antennas, in the order of the voltages.
+    array : AntennaArray or (n_antennas, 3)
+        The antennas, in the order of the voltages. Plain positions in metres need no lattice, and
+        give exact beams toward `directions`; they take no window, taps or FFT shape.
     frequencies : (n_channels,)
         The channels' centres in Hz, in any order.
     directions : (n_beams, 2) or (n_beams, 3)
@@ -104,11 +114,9 @@ class Beamformer(Engine):
         memory, up to 1.25 GiB.
     """
 
-    _backend: Backend
-
     def __init__(
         self,
-        array: AntennaArray,
+        array: AntennaArray | ArrayLike,
         frequencies: ArrayLike,
         *,
         directions: ArrayLike | None = None,
@@ -138,12 +146,19 @@ class Beamformer(Engine):
         tile_bytes: int | None = None,
         sample_time: float | None = None,
     ) -> None:
-        grid, coarse = BeamGrid(array, fft_shape), as_frequencies(frequencies)
-        layout = make_layout(sample_format, axes, len(coarse), n_pol, array.n_antennas, conjugate)
+        if isinstance(array, AntennaArray):
+            grid, kind = BeamGrid(array, fft_shape), Plan
+        else:
+            refuse_lattice_options(
+                window=window, taps=taps, baseline_weights=baseline_weights, fft_shape=fft_shape
+            )
+            grid, kind = single_cell(len(as_positions(array))), PairPlan
+        coarse, n_antennas = as_frequencies(frequencies), grid.array.n_antennas
+        layout = make_layout(sample_format, axes, len(coarse), n_pol, n_antennas, conjugate)
         products, self._products = _choose_products(polarization, feeds, layout.n_pol)
         n_fine = as_count("upchannelize", upchannelize, limit=MAX_UPCHANNELIZE)
         width = signed_width(coarse, channel_width) if n_fine > 1 else 0.0
-        plan = self._plan = Plan(
+        plan = self._plan = kind(
             layout,
             grid,
             products,
@@ -162,39 +177,52 @@ class Beamformer(Engine):
         warn_of_gaps(fine, plan.channel_average, sampled / n_fine if n_fine > 1 else None)
         self._channel_groups = fine.reshape(-1, plan.channel_average)
         regridded = self.output_frequencies if plan.average_first else fine
-        self._shaper = Shaper(grid, regridded, Aperture(array, window, taper), taps)
-        self._antenna_weights = self._shaper.aperture.taper
+        self._pointer: LatticePointer | PositionPointer
+        if isinstance(array, AntennaArray):
+            self._pointer = LatticePointer(plan, Aperture(array, window, taper), regridded, taps)
+        else:
+            self._pointer = PositionPointer(plan, as_positions(array), regridded, taper)
+        self._antenna_weights = self._pointer.taper
         if baseline_weights is not None and (directions is not None or taps is not None):
             raise ValueError(
                 f"{option('baseline_weights')} take the place of {option('directions')} and "
                 f"{option('taps')}; give one"
             )
 
+        # A lattice's route depends on the back end, and off a lattice the back end on the route.
+        if isinstance(self._pointer, PositionPointer):
+            self._pointing = self._point(directions, has_nufft=False)
         self._start(layout, resources, gains, backend)
-        if baseline_weights is None:
-            self._pointing = self._point(directions)
-        else:
-            self._pointing = _Pointing(None, self._shaper.for_baselines(baseline_weights))
+        if isinstance(self._pointer, LatticePointer) and baseline_weights is not None:
+            self._pointing = _Pointing(None, self._pointer.shaper.for_baselines(baseline_weights))
+        elif isinstance(self._pointer, LatticePointer):
+            self._pointing = self._point(directions, self._backend.has_nufft)
+            self._pointer.warn_of_position_loss(fine.max(), self._pointing.directions)
 
     def _open_backend(self) -> Backend:
-        return open_backend(self._requested_backend, self._plan, self._resources, self._shaper)
+        name, plan, resources = self._requested_backend, self._plan, self._resources
+        if isinstance(self._pointer, LatticePointer):
+            return open_backend(name, plan, resources, self._pointer.shaper)
+        assert isinstance(plan, PairPlan)
+        return open_pairs(name, plan, resources, self._pointing.shaping)
 
     def _weights(self) -> Shaping:
         return self._pointing.shaping
 
-    def _output_shape(self, n_samples: int) -> Shape:
-        return self._backend.output_shape(n_samples, self._pointing.shaping)
-
     def set_directions(self, directions: ArrayLike | None) -> None:
-        """Points every average that later blocks complete. Safe from any thread."""
-        self._pointing = self._point(directions)
+        """Points every average that later blocks complete. Safe from any thread.
 
-    def _point(self, directions: ArrayLike | None) -> _Pointing:
+        On the "direct" route an open average keeps what it has summed toward the old directions. If
+        their number changes, it loses those samples, as `counts` shows.
+        """
+        self._pointing = self._point(directions, self._backend.has_nufft)
+
+    def _point(self, directions: ArrayLike | None, has_nufft: bool) -> _Pointing:
         vectors = None if directions is None else as_directions(directions)
-        shaping = self._shaper.for_directions(vectors, self._backend.has_nufft)
+        shaping = self._pointer.point(vectors, has_nufft)
         if vectors is None or self._plan.late_average == self._plan.channel_average:
             return _Pointing(vectors, shaping)
-        loss = smearing_loss(self._shaper.aperture, self._channel_groups, vectors)
+        loss = self._pointer.smearing_loss(self._channel_groups, vectors)
         if loss > MAX_SILENT_SMEARING:
             warnings.warn(
                 f"averaging {self._plan.channel_average} channels before regridding loses up to "
@@ -205,11 +233,6 @@ class Beamformer(Engine):
             )
         return _Pointing(vectors, shaping, loss)
 
-    def reset(self) -> None:
-        """Forgets what is carried, so that the next block starts a new stream."""
-        with self._lock:
-            self._backend.reset()
-
     @property
     def path(self) -> str:
         """The path in use: "fused" or "general"."""
@@ -217,12 +240,14 @@ class Beamformer(Engine):
 
     @property
     def regridding(self) -> str:
-        """The route from the FFT beams to the present ones: "none", "gemm", "nufft" or "taps"."""
+        """The route to the present beams: from FFT beams "none", "gemm", "nufft" or "taps", and
+        off a lattice "direct" or "correlate"."""
         return self._pointing.shaping.route
 
     @property
     def fft_shape(self) -> Shape:
-        return self._plan.grid.fft_shape
+        """The FFT's lengths, of which there are none off a lattice."""
+        return () if isinstance(self._plan, PairPlan) else self._plan.grid.fft_shape
 
     @property
     def output_frequencies(self) -> FloatArray:
@@ -241,15 +266,6 @@ class Beamformer(Engine):
         return self._products
 
     @property
-    def counts(self) -> Any:
-        """(time, channel) int64: the samples kept in each average of the latest result.
-
-        It counts over time and channels, not polarizations, and lives where that result does.
-        """
-        with self._lock:
-            return self._backend.counts()
-
-    @property
     def smearing_loss(self) -> float:
         """The worst share of a source's power that `average_first` loses."""
         return self._pointing.smearing_loss
@@ -257,28 +273,28 @@ class Beamformer(Engine):
     @cached_property
     def regridding_error(self) -> float:
         """The worst error that `taps` leaves in a beam's response, as a share of its peak."""
-        return self._shaper.worst_error()
+        return (
+            self._pointer.shaper.worst_error() if isinstance(self._pointer, LatticePointer) else 0.0
+        )
 
     def _memory(self) -> dict[str, int]:
         """Bytes that grow with the number of channels, at most."""
         plan = self._plan
+        plan = plan_for(plan, self._weights()) if isinstance(plan, PairPlan) else plan
         n_channels, n_inputs = plan.layout.n_channels, self._gains[0].size
         n_sums = n_channels * plan.sums_per_channel * plan.n_products * (plan.time_average > 1)
         n_held = (plan.spectrum_length - 1) * n_channels * n_inputs
         return {
             "weights": self._pointing.shaping.weight_bytes,
             "gains": 8 * n_channels * n_inputs,
-            "open averages": 8 * n_sums * plan.grid.size,
+            "open averages": 8 * n_sums * plan.width,
             "held samples": n_held * plan.layout.item_dtype.itemsize,
         }
 
-    def _save_stream(self) -> Carry:
-        return self._backend.save()
-
     def _restore_stream(self, saved: Carry) -> None:
-        self._backend.restore(saved)
+        super()._restore_stream(saved)
         if self.regridding == "nufft" and not self._backend.has_nufft:
-            shaping = self._shaper.for_directions(self._pointing.directions)
+            shaping = self._pointer.point(self._pointing.directions, has_nufft=False)
             self._pointing = self._pointing._replace(shaping=shaping)
 
 

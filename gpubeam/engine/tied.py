@@ -3,16 +3,16 @@
 from collections.abc import Sequence
 from typing import Any
 
-import numpy as np
 from numpy.typing import ArrayLike
 
 from gpubeam.backends.choice import open_tied
-from gpubeam.checks import MAX_TABLE_BYTES, as_frequencies, check_limit
+from gpubeam.checks import as_frequencies
 from gpubeam.dtypes import ComplexArray, Shape
 from gpubeam.engine.base import Engine, make_layout, make_resources
-from gpubeam.geometry.array import AntennaArray, as_positions, steering_vectors
+from gpubeam.geometry.array import AntennaArray, as_positions
 from gpubeam.geometry.directions import as_directions
 from gpubeam.samples import AXES
+from gpubeam.weights.steering import steering_table
 
 
 class TiedArrayBeamformer(Engine):
@@ -66,15 +66,5 @@ class TiedArrayBeamformer(Engine):
 
     def set_directions(self, directions: ArrayLike) -> None:
         """Uses these directions from the next block on. Safe from any thread."""
-        vectors = as_directions(directions)
-        shape = (len(self._frequencies), len(self._positions), len(vectors))
-        n_bytes = 8 * shape[0] * shape[1] * shape[2]
-        check_limit("the weights' size in bytes", n_bytes, MAX_TABLE_BYTES, "use fewer directions")
-        steering = np.empty(shape, np.complex64)
-        step = max(1, 2**16 // steering[0].size)
-        for start in range(0, shape[0], step):
-            source = steering_vectors(
-                self._positions, self._frequencies[start : start + step], vectors
-            )
-            steering[start : start + step] = source.conj().swapaxes(1, 2) / np.sqrt(shape[1])
-        self._steering = steering
+        vectors, scale = as_directions(directions), len(self._positions) ** -0.5
+        self._steering = steering_table(self._positions, self._frequencies, vectors, scale)

@@ -21,7 +21,9 @@ from gpubeam.checks import (
 from gpubeam.dtypes import FloatArray, IntArray, Shape
 from gpubeam.geometry.directions import as_directions, direction_tiling
 from gpubeam.geometry.lattice import find_lattice
+from gpubeam.geometry.site import Site, is_earth_centred, local_positions
 from gpubeam.geometry.snapping import snap_to_cells
+from gpubeam.names import option
 
 SPEED_OF_LIGHT = 299_792_458.0
 
@@ -77,6 +79,7 @@ class AntennaArray:
         *,
         tolerance: float | None = None,
         cell_size: float | None = None,
+        site: Site | None = None,
     ) -> Self:
         """The lattice that surveyed positions lie on, with their `origin` and `residuals`.
 
@@ -85,12 +88,14 @@ class AntennaArray:
         positions : (n_antennas, 3) or (n_antennas, 2)
             Metres east, north and up.
         tolerance
-            Metres that an antenna may be from its cell. The default is 5% of the shortest basis
-            vector, or no limit with `cell_size`.
+            Metres that an antenna may be from its cell. The default is 5% of the distance to its
+            nearest neighbour, or no limit with `cell_size`.
         cell_size
             Metres. Snap any layout to square cells of this size, instead of finding a lattice.
+        site
+            Where the array stands. With it, positions may be Earth-centred (ITRF).
         """
-        surveyed = as_positions(positions)
+        surveyed = as_positions(positions, site)
         limit = None if tolerance is None else as_size("tolerance", tolerance, "m")
         if cell_size is None:
             fit = find_lattice(surveyed, limit)
@@ -158,7 +163,7 @@ def as_array(array: Any) -> AntennaArray:
     return array
 
 
-def as_positions(positions: AntennaArray | ArrayLike) -> FloatArray:
+def as_positions(positions: AntennaArray | ArrayLike, site: Site | None = None) -> FloatArray:
     """(n_antennas, 3) metres. An array that was fitted gives its surveyed positions."""
     if isinstance(positions, AntennaArray):
         return positions.origin + positions.positions + positions.residuals
@@ -166,7 +171,19 @@ def as_positions(positions: AntennaArray | ArrayLike) -> FloatArray:
     if metres.ndim != 2 or len(metres) == 0 or metres.shape[1] not in (2, 3):
         raise ValueError(f"positions must have shape (n_antennas, 2 or 3), got {metres.shape}")
     check_limit("the number of antennas", len(metres), MAX_ANTENNAS)
+    if metres.shape[1] == 3 and is_earth_centred(metres):
+        if site is None:
+            raise ValueError(
+                "positions must be metres east, north and up, and these are Earth-centred; "
+                f"give {option('site')} to have them converted"
+            )
+        return local_positions(site, metres)
     return np.pad(metres, ((0, 0), (0, 3 - metres.shape[1])))
+
+
+def off_lattice(positions: FloatArray) -> AntennaArray:
+    """Plain positions in the form of an array: all on one cell, with the rest as residuals."""
+    return AntennaArray(np.zeros((len(positions), 1)), np.eye(1, 3))._surveyed_at(positions)
 
 
 def cell_offsets(array: AntennaArray) -> IntArray:

@@ -11,6 +11,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from gpubeam.dtypes import BoolArray, FloatArray, IntArray
+from gpubeam.geometry.exact_lattice import MAX_CELLS, exact_lattice
 from gpubeam.names import option
 
 DEFAULT_TOLERANCE = 0.05  # of the shortest basis vector
@@ -20,12 +21,15 @@ MAX_CANDIDATES = 12
 
 
 class OffLattice(ValueError):
-    """Its arguments are the index of the antenna that fits worst, and what is wrong with it."""
+    """Its arguments are the index of the antenna that fits worst, what is wrong, and advice."""
 
-    def describe(self, names: Sequence[str] | None = None) -> str:
-        antenna, fault = self.args
+    def describe(self, names: Sequence[str] | None = None, *, with_advice: bool = True) -> str:
+        antenna, fault, advice = self.args
         name = f" ({names[antenna]!r})" if names else ""
-        return f"positions fit no lattice: antenna {antenna}{name} {fault}"
+        return (
+            f"positions fit no lattice: antenna {antenna}{name} {fault}"
+            + f"; {advice}" * with_advice
+        )
 
     def __str__(self) -> str:
         return self.describe()
@@ -42,35 +46,42 @@ class Fit:
     def n_fitted(self) -> int:
         return int((self.errors <= self.tolerance).sum())
 
+    @property
+    def size(self) -> float:
+        """The number of cells in its box."""
+        return float(np.prod(np.ptp(self.cells, axis=0) + 1.0))
+
     def check(self, advice: str) -> None:
         if self.n_fitted < len(self.errors):
             worst = int(self.errors.argmax())
             raise OffLattice(
                 worst,
                 f"is {self.errors[worst]:.3g} m from its cell, and the tolerance is "
-                f"{self.tolerance:.3g} m; {advice}",
+                f"{self.tolerance:.3g} m",
+                advice,
             )
 
 
 def find_lattice(positions: FloatArray, tolerance: float | None) -> Fit:
-    n_antennas = len(positions)
-    search = _Search(positions - positions.mean(axis=0), tolerance)
-    best = search.fit(np.zeros((0, 3)))
-    while best.n_fitted < n_antennas:
-        fits = [search.fit(basis) for basis in search.larger_lattices(best)]
-        better = max(fits, key=lambda fit: fit.n_fitted, default=best)
-        # Any stray antenna could be explained by an axis of its own, so ask for more than that.
-        least_gain = 1 if best.n_fitted < 4 else max(2, best.n_fitted // 10)
-        if better.n_fitted < best.n_fitted + least_gain:
-            break
-        best = better
-    best = replace(best, tolerance=tolerance or best.tolerance)
+    search = _Search(positions - positions.mean(axis=0))
+    best = first = search.grow(tolerance)
+    n_strays = len(positions) - first.n_fitted
+    # With a few strays among many, a finer lattice would only hide a mistake in the table.
+    may_be_sparse = n_strays > len(positions) // 10 or len(positions) < 12
+    if n_strays or tolerance is None:
+        found = exact_lattice(search.positions, search.edges) if first.errors.max() > 1e-9 else None
+        exact = None if found is None else search.exactly(*found, first.tolerance)
+        if exact is not None and (may_be_sparse if n_strays else exact.size <= 16 * first.size):
+            best = exact
+    if best.n_fitted < len(positions):
+        largest = np.inf if may_be_sparse else 1.3 * first.size
+        best = search.try_other_tolerances(tolerance, largest) or best
     best.check(
-        f"correct it, raise {option('tolerance')}, or give {option('cell_size')} to snap the "
-        "layout to a fine grid"
+        f"correct it, give {option('cell_size')} to snap the layout to a fine grid, or form beams "
+        "from the plain positions"
     )
     if len(best.basis) == 0:
-        return Fit(np.zeros((n_antennas, 1), int), np.eye(1, 3), best.errors, best.tolerance)
+        return Fit(np.zeros((len(positions), 1), int), np.eye(1, 3), best.errors, best.tolerance)
     return Fit(*_tidy(best.cells, best.basis), best.errors, best.tolerance)
 
 
@@ -106,18 +117,60 @@ def _spanning_tree(positions: FloatArray) -> tuple[list[int], list[int]]:
 
 
 class _Search:
-    def __init__(self, positions: FloatArray, tolerance: float | None) -> None:
-        self.positions, self.tolerance = positions, tolerance
+    def __init__(self, positions: FloatArray) -> None:
+        self.positions = positions
         self.children, self.parents = _spanning_tree(positions)
         self.edges = positions[self.children] - positions[self.parents]
         lengths = _norm(self.edges)
         apart = lengths[lengths > 1e-9]
         self.spacing = float(np.median(apart)) if apart.size else 1.0
 
-    def fit(self, basis: FloatArray) -> Fit:
+    def grow(self, tolerance: float | None) -> Fit:
+        best = self.fit(np.zeros((0, 3)), tolerance)
+        while best.n_fitted < len(self.positions):
+            fits = [self.fit(basis, tolerance) for basis in self.larger_lattices(best)]
+            better = max(fits, key=lambda fit: fit.n_fitted, default=best)
+            # Any stray antenna could be explained by an axis of its own, so ask for more than that.
+            least_gain = 1 if best.n_fitted < 4 else max(2, best.n_fitted // 10)
+            if better.n_fitted < best.n_fitted + least_gain:
+                break
+            best = better
+        return replace(best, tolerance=tolerance or self._stated(best))
+
+    def _stated(self, fit: Fit) -> float:
+        """The default tolerance. A fit that failed may have cells far larger than the spacing."""
+        has_failed = fit.n_fitted < len(self.positions)
+        return min(fit.tolerance, DEFAULT_TOLERANCE * self.spacing) if has_failed else fit.tolerance
+
+    def exactly(self, cells: IntArray, basis: FloatArray, tolerance: float) -> Fit | None:
+        cells, basis = _tidy(cells, basis)
+        left = self.positions - cells @ basis
+        fit = Fit(cells, basis, _norm(left - left.mean(axis=0)), tolerance)
+        return fit if fit.size <= MAX_CELLS else None
+
+    def try_other_tolerances(self, tolerance: float | None, largest: float) -> Fit | None:
+        """Which lattice grows depends on the tolerance, so this takes the closest fit of several.
+
+        By default an antenna may then be off by 5% of the way to its nearest neighbour, as an
+        outrigger on uneven ground is, but by no more than a fifth of a cell.
+        """
+        gaps = np.full(len(self.positions), np.inf)
+        for ends in (self.children, self.parents):
+            np.minimum.at(gaps, ends, _norm(self.edges))
+        fits = []
+        for share in np.geomspace(0.005, 0.12, 12):
+            fit = self.grow(share * self.spacing)
+            cell = _norm(fit.basis).min(initial=np.inf)
+            allowed = tolerance or DEFAULT_TOLERANCE * np.maximum(gaps, cell)
+            is_close = (fit.errors <= np.minimum(allowed, LOOSEST_SEARCH * cell)).all()
+            if len(fit.basis) and is_close and fit.size <= largest:
+                fits.append(replace(fit, tolerance=float(fit.errors.max())))
+        return min(fits, key=lambda fit: (round(fit.tolerance, 6), fit.size), default=None)
+
+    def fit(self, basis: FloatArray, given: float | None) -> Fit:
         """Refines a basis, and puts each antenna in a cell."""
         shortest = _norm(basis).min() if len(basis) else self.spacing
-        tolerance = self.tolerance or DEFAULT_TOLERANCE * float(shortest)
+        tolerance = given or DEFAULT_TOLERANCE * float(shortest)
         tolerance = min(tolerance, LOOSEST_SEARCH * float(shortest))
         steps, left = _round(self.edges, basis)
         joined = _norm(left) <= 3 * tolerance

@@ -1,44 +1,58 @@
-"""Right ascension and declination, with astropy and without the network."""
+"""Where on the Earth an array stands."""
 
-import importlib.util
 from dataclasses import dataclass
 
-from gpubeam.checks import as_real
+import numpy as np
+
+from gpubeam.checks import as_real, as_scalar
 from gpubeam.dtypes import FloatArray
-from gpubeam.geometry.directions import angles_from_directions
+
+# WGS 84
+EQUATORIAL_RADIUS, FLATTENING = 6378137.0, 1 / 298.257223563
+MAX_DISTANCE = 1e5  # m from the site to its antennas
 
 
 @dataclass(frozen=True)
 class Site:
+    """A geodetic position."""
+
     latitude: float  # degrees north
     longitude: float  # degrees east
-    height: float  # metres
+    height: float = 0.0  # metres
 
     def __post_init__(self) -> None:
-        as_real("the site", [self.latitude, self.longitude, self.height])
+        for name, unit in (("latitude", "deg"), ("longitude", "deg"), ("height", "m")):
+            value = as_real(f"the site's {name}", getattr(self, name), unit)
+            object.__setattr__(self, name, as_scalar(f"the site's {name}", value))
         if abs(self.latitude) > 90:
             raise ValueError(
                 f"the site's latitude comes first, from -90 to 90; got {self.latitude}"
             )
-        if importlib.util.find_spec("astropy") is None:
-            raise ImportError("right ascension and declination need astropy: pip install astropy")
 
-    def equatorial(self, directions: FloatArray, mjd: float) -> tuple[FloatArray, FloatArray]:
-        """ICRS right ascensions and declinations in degrees, at a UTC time, without refraction."""
-        from astropy import units
-        from astropy.coordinates import AltAz, EarthLocation, SkyCoord
-        from astropy.time import Time
-        from astropy.utils import data, iers
 
-        azimuth, elevation = angles_from_directions(directions)
-        # Past the end of astropy's own tables, the Earth's rotation may be 14 arcseconds off.
-        with (
-            data.conf.set_temp("allow_internet", False),
-            iers.conf.set_temp("auto_download", False),
-            iers.conf.set_temp("auto_max_age", None),
-            iers.conf.set_temp("iers_degraded_accuracy", "warn"),
-        ):
-            place = EarthLocation.from_geodetic(self.longitude, self.latitude, self.height)
-            frame = AltAz(obstime=Time(mjd, format="mjd", scale="utc"), location=place)
-            found = SkyCoord(az=azimuth * units.deg, alt=elevation * units.deg, frame=frame).icrs
-            return found.ra.deg, found.dec.deg
+def is_earth_centred(positions: FloatArray) -> bool:
+    """A map's northing can be as large as the Earth's radius, but its heights are level."""
+    centre = positions.mean(axis=0)
+    radius = float(np.linalg.norm(centre))
+    if not 6.35e6 < radius < 6.39e6:
+        return False
+    return bool(
+        abs(centre[2]) > 1e4 or np.ptp(positions @ centre / radius) < np.ptp(positions[:, 2])
+    )
+
+
+def local_positions(site: Site, earth_centred: FloatArray) -> FloatArray:
+    """Metres east, north and up from the site, for ITRF positions (n, 3)."""
+    latitude, longitude = np.radians([site.latitude, site.longitude])
+    east = np.array([-np.sin(longitude), np.cos(longitude), 0])
+    up = np.array([*np.cos(latitude) * np.array([east[1], -east[0]]), np.sin(latitude)])
+    squashed = (1 - FLATTENING) ** 2
+    normal = EQUATORIAL_RADIUS / np.sqrt(1 - (1 - squashed) * up[2] ** 2)
+    origin = up * (normal * np.array([1, 1, squashed]) + site.height)
+    local: FloatArray = (earth_centred - origin) @ np.stack([east, np.cross(up, east), up]).T
+    if (distance := np.linalg.norm(local.mean(axis=0))) > MAX_DISTANCE:
+        raise ValueError(
+            f"the Earth-centred positions lie {distance / 1e3:,.0f} km from the site; "
+            "its latitude is in degrees north, and its longitude in degrees east"
+        )
+    return local

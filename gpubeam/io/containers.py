@@ -34,12 +34,9 @@ class NpyHeader(NamedTuple):
 def read_npy_header(path: Path) -> NpyHeader:
     with path.open("rb") as file:
         try:
-            is_old = np.lib.format.read_magic(file) == (1, 0)
-            read: Any = (
-                np.lib.format.read_array_header_1_0
-                if is_old
-                else np.lib.format.read_array_header_2_0
-            )
+            npy: Any = np.lib.format  # Not every NumPy annotates it.
+            is_old = npy.read_magic(file) == (1, 0)
+            read = npy.read_array_header_1_0 if is_old else npy.read_array_header_2_0
             shape, is_fortran, dtype = read(file)
         except Exception as error:  # NumPy lets its tokenizer's errors through.
             raise ValueError(

@@ -66,7 +66,7 @@ class Searcher:
 
         def heights(tile: slice) -> FloatArray:
             total, variance = self._sums(tile, channels, weights)
-            return total / np.sqrt(variance)
+            return np.asarray(total / np.sqrt(variance))
 
         return self._find_peaks(heights, TILE_POINTS, weights)
 

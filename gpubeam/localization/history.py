@@ -7,11 +7,10 @@ from typing import NamedTuple
 import numpy as np
 
 from gpubeam.dtypes import FloatArray, IntArray
-from gpubeam.geometry.array import AntennaArray
 from gpubeam.localization.gate import Gate, Span, Sum, within
 from gpubeam.localization.matched_filter import chunks
+from gpubeam.localization.measures import Measure
 from gpubeam.simulation import dispersion_delays
-from gpubeam.weights.conversions import regrid
 
 BINS_PER_WIDTH = 16
 REACH = 2  # how many of its given widths a burst may lie before or after its given time
@@ -89,19 +88,17 @@ class History:
             off.beams[off.counts == 0] = 0
         return Sum(beams, counts), off
 
-    def waterfall(self, array: AntennaArray, direction: FloatArray) -> FloatArray:
+    def waterfall(self, measure: Measure, direction: FloatArray) -> FloatArray:
         """(bin, channel) a beam's excess over the noise, without the zero baseline; 0 if empty."""
         assert self._sums is not None
-        frequencies, off = self.gate.frequencies, self.gate.sums()[1].mean()
+        off = self.gate.sums()[1].mean()
 
-        def pointed(beams: FloatArray) -> FloatArray:
-            means = beams.reshape(*beams.shape[:2], -1).mean(axis=2)
-            return np.asarray(regrid(array, frequencies, beams, direction)[..., 0] - means)
+        def pointed(values: FloatArray) -> FloatArray:
+            return measure.pointed(values, direction) - measure.level(values)
 
         some_bins = chunks(len(self.counts), self._sums[0].size // 32)
         sums = np.concatenate([pointed(np.asarray(self._sums[some])) for some in some_bins])
-        level = off.reshape(len(off), -1).mean(axis=1)
-        excess = sums / np.maximum(self.counts, 1) - pointed(off[None])
+        excess, level = sums / np.maximum(self.counts, 1) - pointed(off[None]), measure.level(off)
         return np.where((self.counts > 0) & (level > 0), excess / np.where(level > 0, level, 1), 0)
 
     def describe(self, trial: Trial) -> tuple[Span, float]:

@@ -1,33 +1,30 @@
 """Refines a burst's arrival, width and dispersion measure, together with its position."""
 
-from collections.abc import Callable
+from dataclasses import replace
 
 import numpy as np
 
 from gpubeam.dtypes import FloatArray
-from gpubeam.geometry.array import AntennaArray
-from gpubeam.localization.gate import Sum
 from gpubeam.localization.history import REACH, History, Trial
-from gpubeam.localization.position import Localization
+from gpubeam.localization.measures import Measure
+from gpubeam.localization.position import Localization, Request
 
-# From the sums on and off, and the number of gates that were tried, to a position.
-Locate = Callable[[Sum, Sum, float], Localization]
 N_CANDIDATES = 4
 
 
-def refine(history: History, array: AntennaArray, locate: Locate) -> tuple[Trial, Localization]:
+def refine(history: History, measure: Measure, request: Request) -> tuple[Trial, Localization]:
     """Finds directions in a few coarse gates, and then the best of all gates in those beams."""
-    n_trials, candidates = count_trials(history), []
+    request, candidates = replace(request, n_trials=count_trials(history)), []
     for trial in _coarse_trials(history):
         on, off = history.cut(trial)
         if (on.counts * off.counts).any():
-            candidates.append(locate(on, off, n_trials))
+            candidates.append(measure.locate(on, off, request))
             if candidates[-1].converged:
                 break
     candidates.sort(key=lambda found: (not found.converged, -found.snr))
     for _ in range(2):
-        _, trial = max(_best_trial(history, array, found) for found in candidates[:N_CANDIDATES])
-        candidates = [locate(*history.cut(trial), n_trials)]
+        _, trial = max(_best_trial(history, measure, found) for found in candidates[:N_CANDIDATES])
+        candidates = [measure.locate(*history.cut(trial), request)]
     return trial, candidates[0]
 
 
@@ -54,9 +51,9 @@ def _coarse_trials(history: History) -> list[Trial]:
     return sorted(trials, key=lambda trial: abs(trial.first - first) + abs(trial.sweep) / 2)
 
 
-def _best_trial(history: History, array: AntennaArray, found: Localization) -> tuple[float, Trial]:
+def _best_trial(history: History, measure: Measure, found: Localization) -> tuple[float, Trial]:
     """The gate with the highest signal-to-noise ratio in one beam, and that ratio."""
-    weighted = history.waterfall(array, found.direction) * history.counts
+    weighted = history.waterfall(measure, found.direction) * history.counts
     # With a wrong dispersion measure only a part of the band was on, so try all of it too.
     bands: list[FloatArray] = [np.ones(weighted.shape[1])]
     if found.spectrum is not None:

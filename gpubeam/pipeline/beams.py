@@ -1,22 +1,18 @@
 """The stage that forms beam powers, from a `Beamformer` and its settings."""
 
-import math
 import warnings
-from dataclasses import asdict
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from gpubeam.backends.cuda.probe import keep_to_device
 from gpubeam.backends.plan import channel_unit
-from gpubeam.dtypes import AnyArray, BoolArray
+from gpubeam.dtypes import AnyArray, BoolArray, IntArray
 from gpubeam.engine.beamformer import Beamformer
-from gpubeam.io.outputs.stored import Heading, Rows, StoredBeams
 from gpubeam.io.tables.arrays import load_array
-from gpubeam.io.tables.vectors import read_directions
 from gpubeam.names import option
 from gpubeam.pipeline.inputs import Input
+from gpubeam.pipeline.pointing import longest_pointing
 from gpubeam.pipeline.settings import (
     BeamSettings,
     MachineSettings,
@@ -24,13 +20,8 @@ from gpubeam.pipeline.settings import (
     names_a_file,
     warn_of_given,
 )
-from gpubeam.weights.channels import (
-    fine_frequencies,
-    sampled_width,
-    signed_width,
-    stored_precision,
-    warn_of_gaps,
-)
+from gpubeam.pipeline.stage import Stage, prepare_machine
+from gpubeam.weights.channels import fine_frequencies, sampled_width, signed_width, warn_of_gaps
 
 
 def smallest_share(n_channels: int, settings: BeamSettings) -> int:
@@ -46,22 +37,8 @@ def load_window(name: str, choice: WindowChoice) -> Any:
     return items[0] if len(items) == 1 else items
 
 
-def prepare_machine(machine: MachineSettings) -> dict[str, Any]:
-    """An engine's arguments for these settings. The process then touches no other GPU."""
-    if machine.device is not None and machine.backend in ("auto", "cuda"):
-        keep_to_device(machine.device)
-    return asdict(machine)
-
-
-def warn_of_other_machine(machine: MachineSettings, backend: str) -> None:
-    """Warns of the settings that only another back end has a use for."""
-    unused = {"cuda": ["threads"], "native": ["device", "self_check"]}
-    names = unused.get(backend, ["device", "self_check", "fused"])
-    warn_of_given(machine, f"the back end is {backend}", *names)
-
-
-class BeamStage:
-    """Beam powers for some of a recording's channels. Sizes and frequencies are of all of them."""
+class BeamStage(Stage):
+    engine: Beamformer
 
     def __init__(
         self,
@@ -70,18 +47,24 @@ class BeamStage:
         machine: MachineSettings,
         channels: slice = slice(None),
     ) -> None:
-        recording, n_fine = source.recording, settings.upchannelize
-        self.channels = slice(*channels.indices(recording.layout.n_channels)[:2])
-        self._source, self._settings, self._n_rows = source, settings, 0
-        self.beam_names = self.directions = None
-        if settings.directions is not None:
-            self.beam_names, self.directions = read_directions(settings.directions, source.encoding)
+        super().__init__(source, channels, settings.directions)
+        recording, antennas, n_fine = source.recording, source.antennas, settings.upchannelize
+        self._settings = settings
+        self.samples_per_row = settings.time_average * n_fine
+        self.lead_in = (settings.pfb_taps - 1) * n_fine
+        self.n_parts = self._count_parts()
+        if antennas.why_no_lattice is not None and settings.directions is None:
+            raise ValueError(
+                f"{antennas.why_no_lattice}. Correct it, give {option('directions')} for exact "
+                f"beams without a lattice, or give {option('cell_size')} to snap to a fine one"
+            )
+        is_plain = antennas.use_plain_positions("the beams are formed exactly, without an FFT")
         # From the whole band, since a share of one channel has no sense of its own.
         width = signed_width(recording.frequencies, recording.channel_width) if n_fine > 1 else None
         self.engine = Beamformer(
-            source.array,
+            antennas.positions if is_plain else antennas.array,
             recording.frequencies[self.channels],
-            directions=self.directions,
+            directions=self.first_directions(),
             window=load_window("window", settings.window),
             taper=load_window("taper", settings.taper),
             taps=settings.taps,
@@ -89,7 +72,7 @@ class BeamStage:
             gains=None if source.gains is None else source.gains[self.channels],
             polarization=settings.polarization,
             feeds=settings.feeds,
-            time_average=settings.time_average,
+            time_average=settings.time_average // self.n_parts,
             channel_average=settings.channel_average,
             average_first=settings.average_first,
             upchannelize=n_fine,
@@ -101,7 +84,26 @@ class BeamStage:
             **prepare_machine(machine),
         )
         self._warn_of_unused()
+        self._find_frequencies(width)
+        self.row_shape = (len(self.frequencies), *self.engine.output_shape(0)[2:])
+        self._n_masked_in_a_row = self._n_open_parts = 0
 
+    def _count_parts(self) -> int:
+        """An average in which a source would leave its beam is made of parts, each repointed."""
+        if self.pointer is None or not self.pointer.is_tracking:
+            return 1
+        average, fewest = (
+            self._settings.time_average,
+            self.time_step / longest_pointing(self.source),
+        )
+        return next(
+            (n for n in range(int(np.ceil(fewest)), min(average, 10**6)) if average % n == 0),
+            average,
+        )
+
+    def _find_frequencies(self, width: float | None) -> None:
+        recording, settings = self.source.recording, self._settings
+        n_fine, average = settings.upchannelize, settings.channel_average
         sampled = sampled_width(width or recording.channel_width or 0, recording.sample_time)
         if width is not None and sampled != width:
             warnings.warn(
@@ -110,24 +112,21 @@ class BeamStage:
                 stacklevel=2,
             )
         fine = fine_frequencies(recording.frequencies, n_fine, sampled)
-        self._fine_width = (
-            abs(sampled if n_fine > 1 else recording.channel_width or sampled) / n_fine
+        fine_width = abs(sampled if n_fine > 1 else recording.channel_width or sampled) / n_fine
+        warn_of_gaps(fine, average, fine_width)
+        self.frequencies, self.channel_width = (
+            fine.reshape(-1, average).mean(axis=1),
+            fine_width * average,
         )
-        warn_of_gaps(fine, settings.channel_average, self._fine_width)
-        self.frequencies = fine.reshape(-1, settings.channel_average).mean(axis=1)
-        self.samples_per_row = settings.time_average * n_fine
-        self.lead_in = (settings.pfb_taps - 1) * n_fine  # samples that fill the filter bank
-        self.row_shape = (len(self.frequencies), *self.engine.output_shape(0)[2:])
-        self.row_bytes = 4 * math.prod(self.row_shape)
 
     def _load_baseline_weights(self) -> AnyArray | None:
         if self._settings.baseline_weights is None:
             return None
         weights = load_array(self._settings.baseline_weights, "baseline_weights")
-        if weights.ndim != len(self._source.array.shape) + 2:
+        if weights.ndim != len(self.source.antennas.array.shape) + 2:
             return weights
         # They have a channel axis, of coarse, fine or averaged channels.
-        n_channels, ends = self._source.recording.layout.n_channels, self.channels
+        n_channels, ends = self.source.recording.layout.n_channels, self.channels
         start, stop = (len(weights) * end // n_channels for end in (ends.start, ends.stop))
         return weights[start:stop]
 
@@ -140,44 +139,53 @@ class BeamStage:
         if settings.channel_average == 1:
             warn_of_given(settings, f"{option('channel_average')} is 1", "average_first")
 
-    def process(self, voltages: AnyArray, mask: BoolArray | None) -> Rows:
-        power = self.engine.process(voltages, mask=mask)
-        rows = self._n_rows + np.arange(len(power))
-        self._n_rows += len(power)
-        centres = (rows + 0.5) * self.samples_per_row + self.lead_in / 2
-        return Rows(power, self.engine.counts, centres * self._source.recording.sample_time)
+    def _compute(self, voltages: AnyArray, mask: BoolArray | None) -> tuple[AnyArray, IntArray]:
+        """Within a long gap, whole rows go round the engine, so that a live run can catch up."""
+        per_row, is_lost = self.samples_per_row // self.n_parts, mask is not None and not mask.any()
+        n_empty = 0
+        if mask is not None and is_lost and self._n_masked_in_a_row >= per_row + self.lead_in:
+            n_empty = len(mask) // per_row
+            rest = self.source.recording.layout.times(slice(n_empty * per_row, None))
+            voltages, mask = voltages[rest], mask[n_empty * per_row :]
+        self._n_masked_in_a_row = (
+            self._n_masked_in_a_row + len(mask) if is_lost and mask is not None else 0
+        )
+        power, counts = self.engine.process(voltages, mask=mask), self.engine.counts
+        if not n_empty:
+            return power, counts
+        n_rows = n_empty + len(power)
+        return np.zeros((n_rows, *power.shape[1:]), np.float32), np.zeros(
+            (n_rows, counts.shape[1]), int
+        )
+
+    def _combine(self, values: AnyArray, counts: IntArray) -> tuple[AnyArray, IntArray]:
+        if self.n_parts == 1:
+            return values, counts
+        rows, totals = [values[:0]], [counts[:0]]
+        for power, count in zip(values, counts, strict=True):
+            if self._n_open_parts == 0:
+                self._sum, self._count = np.zeros(power.shape), np.zeros_like(count)
+            self._sum += (power.T * count).T
+            self._count += count
+            self._n_open_parts = (self._n_open_parts + 1) % self.n_parts
+            if self._n_open_parts == 0:
+                rows.append((self._sum.T / self._count.clip(1)).T[None].astype(np.float32))
+                totals.append(self._count[None])
+        return np.concatenate(rows), np.concatenate(totals)
+
+    @property
+    def n_averaged(self) -> int:
+        settings = self._settings
+        n_pol = 1 if settings.polarization == "separate" else self.source.recording.layout.n_pol
+        return settings.time_average * settings.channel_average * n_pol
 
     def _live_inputs(self) -> BoolArray | None:
         """For each output channel, the inputs that most of its coarse channels have a gain for."""
-        if self._source.gains is None:
+        if self.source.gains is None:
             return None
-        is_live, settings = self._source.gains != 0, self._settings
+        is_live, settings = self.source.gains != 0, self._settings
         if (is_live == is_live[0]).all():
             return np.array(is_live[:1])
         coarse = np.arange(len(is_live)).repeat(settings.upchannelize)
         groups = coarse.reshape(-1, settings.channel_average)
         return np.array([is_live[group].mean(axis=0) >= 0.5 for group in groups])
-
-    def heading(self, recorded_settings: dict[str, Any]) -> Heading:
-        source, recording = self._source, self._source.recording
-        empty = StoredBeams(
-            power=np.empty((0, *self.row_shape), np.float32),
-            counts=np.empty((0, len(self.frequencies)), np.int64),
-            times=np.empty(0),
-            frequencies=self.frequencies,
-            directions=self.directions,
-            beam_names=self.beam_names,
-            products=self.engine.products,
-            array=source.array,
-            antenna_names=source.antenna_names,
-            time_step=self.samples_per_row * recording.sample_time,
-            start_mjd=recording.start_mjd,
-            settings=recorded_settings | {"fft_shape": self.engine.fft_shape},
-            live_inputs=self._live_inputs(),
-        )
-        return Heading(
-            beams=empty,
-            channel_width=self._fine_width * self._settings.channel_average,
-            frequency_precision=stored_precision(recording.frequencies),
-            delay=self.lead_in / 2 * recording.sample_time,
-        )

@@ -6,12 +6,14 @@ from typing import Any
 
 import numpy as np
 
+from gpubeam.calibration.solution import Calibration
 from gpubeam.dtypes import FloatArray
 from gpubeam.geometry.array import AntennaArray
 from gpubeam.geometry.directions import direction_grid
 from gpubeam.io.outputs.staging import Staging
 from gpubeam.localization.gate import Span, Sum
 from gpubeam.localization.history import History
+from gpubeam.localization.measures import Measure
 from gpubeam.localization.position import Localization
 from gpubeam.localization.sky_grid import highest_around
 from gpubeam.plots import plot_localization, plot_sky, plot_waterfall, pyplot
@@ -59,7 +61,7 @@ def whole_sky(
 
 
 def burst_page(
-    array: AntennaArray,
+    measure: Measure,
     history: History,
     sweep: int,
     span: Span,
@@ -72,7 +74,7 @@ def burst_page(
     order = np.argsort(frequencies)
     bins = np.array(history.firsts)[:, None] + history.shifts(sweep)[order]
     counts = history.counts[bins, order]
-    weighted = history.waterfall(array, found.direction)[bins, order] * counts
+    weighted = history.waterfall(measure, found.direction)[bins, order] * counts
     edges = np.arange(0, len(order), -(-len(order) // WATERFALL_CHANNELS))
     weighted, counts = (np.add.reduceat(values, edges, axis=1) for values in (weighted, counts))
     centres = np.add.reduceat(frequencies[order], edges) / np.diff(edges, append=len(order))
@@ -85,12 +87,16 @@ def burst_page(
     dispersion_measure = history.describe(history.given._replace(sweep=sweep))[1]
     left.set_title(f"The best beam, at DM {dispersion_measure:.5g}")
 
-    levels = off.mean().reshape(len(order), -1).mean(axis=1)
+    levels = measure.level(off.mean())
     weights = (on.counts > 0) * (levels > 0) * 1.0
     weights = weights if found.spectrum is None else np.nan_to_num(found.spectrum)
     used = weights > 0
-    excess = ((on.mean() - off.mean())[used].T * (weights / weights.sum())[used] / levels[used]).T
-    pixels, values, _ = whole_sky(array, frequencies[used], excess)
+    excess = (
+        measure.beams(on.mean() - off.mean())[used].T
+        * (weights / weights.sum())[used]
+        / levels[used]
+    ).T
+    pixels, values, _ = whole_sky(measure.array, frequencies[used], excess)
     plot_sky(pixels, values, label=label, axes=middle).set_title(f"The sky, {found.snr:.1f} σ")
     marks = {"markerfacecolor": "none", "markersize": 14, "linestyle": "none"}
     middle.plot(*found.direction[:2], "o", color="tab:red", label="highest peak", **marks)
@@ -104,4 +110,36 @@ def burst_page(
     else:
         right.text(0.5, 0.5, found.message.replace(": ", ":\n"), ha="center", va="center")
         right.set_axis_off()
+    return figure
+
+
+def gains_page(calibration: Calibration, frequencies: FloatArray) -> Any:
+    """Each input's amplitudes and phases across the band, its delay, and whether it is bad."""
+    figure, (left, middle, right) = new_figure(3)
+    order, n_antennas = np.argsort(frequencies), calibration.gains.shape[2]
+    gains = calibration.gains[order].reshape(len(order), -1)
+    gains = np.where(gains == 0, np.nan, gains)
+    inputs = np.arange(gains.shape[1])
+    label = (
+        "input (antenna" + f", + {n_antennas} for the second pol" * (len(inputs) > n_antennas) + ")"
+    )
+    panels: tuple[tuple[Any, FloatArray, str, dict[str, Any]], ...] = (
+        (left, np.abs(gains), "Amplitude", {}),
+        (
+            middle,
+            np.degrees(np.angle(gains)),
+            "Phase in degrees",
+            {"cmap": "hsv", "vmin": -180, "vmax": 180},
+        ),
+    )
+    for axes, values, title, style in panels:
+        image = axes.pcolormesh(inputs, frequencies[order] / 1e6, values, rasterized=True, **style)
+        axes.set(title=title, xlabel=label, ylabel="frequency (MHz)")
+        figure.colorbar(image, ax=axes)
+    right.plot(inputs, calibration.delays.ravel() * 1e9, ".", label="delay")
+    for name, colour in (("dead", "black"), ("hot", "tab:red")):
+        bad = np.flatnonzero(getattr(calibration, name))
+        right.plot(bad, np.zeros(len(bad)), "x", color=colour, label=f"{len(bad):,} {name}")
+    right.set(title="Delays and bad inputs", xlabel=label, ylabel="delay (ns)")
+    right.legend(loc="upper right")
     return figure

@@ -1,5 +1,6 @@
 """A burst's position, from a recording or from saved FFT beams."""
 
+import importlib.util
 import warnings
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
@@ -9,29 +10,32 @@ from typing import Any
 import numpy as np
 
 from gpubeam.checks import as_size
-from gpubeam.dtypes import BoolArray, FloatArray
-from gpubeam.geometry.array import AntennaArray
+from gpubeam.dtypes import BoolArray, IntArray
 from gpubeam.geometry.directions import as_direction
 from gpubeam.geometry.site import Site
-from gpubeam.io.outputs.hdf5 import is_beam_file, read_beams, read_in_pieces
+from gpubeam.geometry.sky import require_astropy
+from gpubeam.io.outputs.hdf5_reading import is_beam_file, read_beams, read_in_pieces
 from gpubeam.io.outputs.staging import Staging
 from gpubeam.io.outputs.stored import Rows
 from gpubeam.io.tables.arrays import load_array
 from gpubeam.localization.antennas import live_inputs
-from gpubeam.localization.gate import Gate, Span, Sum
+from gpubeam.localization.gate import Gate, Span, Sum, within
 from gpubeam.localization.history import BINS_PER_WIDTH, History
-from gpubeam.localization.observation import observe
-from gpubeam.localization.position import Localization, Request, locate
+from gpubeam.localization.measures import FftBeams, Measure, Pairs, pack_pairs
+from gpubeam.localization.position import Localization, Request
 from gpubeam.localization.timing import count_trials, refine
 from gpubeam.names import option
-from gpubeam.pipeline.beams import BeamStage, warn_of_other_machine
+from gpubeam.pipeline.beams import BeamStage
 from gpubeam.pipeline.figures import burst_page, save_figure
 from gpubeam.pipeline.inputs import open_input
-from gpubeam.pipeline.progress import Progress
+from gpubeam.pipeline.progress import Progress, Tally
 from gpubeam.pipeline.settings import BeamSettings, LocalizeSettings, input_files, warn_of_given
+from gpubeam.pipeline.stage import Stage, warn_of_other_machine
 from gpubeam.pipeline.stopping import Stop
 from gpubeam.pipeline.stream import stream
+from gpubeam.pipeline.visibilities import CorrelatorStage
 from gpubeam.plots import pyplot
+from gpubeam.simulation import dispersion_delays
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -46,53 +50,52 @@ class Finding:
     n_channels_given: int
     n_on: int  # samples, over the channels that were used
     n_off: int
+    tally: Tally | None  # of a recording
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class _Beams:
-    array: AntennaArray
-    frequencies: FloatArray
-    live: BoolArray  # (channel, pol, antenna)
-    n_pol: int
+    measure: Measure
+    site: Site | None
     time_step: float
+    tally: Tally | None = None
     start_mjd: float | None
-    rows: Iterator[Rows]  # of FFT beams
+    rows: Iterator[Rows]  # of what the measure takes
 
 
 def find_burst(settings: LocalizeSettings, progress: Progress | None = None) -> Finding:
     burst, path = settings.burst, settings.input.recording
-    site = None if burst.site is None else Site(*burst.site)
     request = Request(
         guess=None if burst.guess is None else as_direction(burst.guess, "guess"),
         phase_error=as_size("phase_error", burst.phase_error, or_zero=True),
     )
     _check_page(settings)
     beams = _saved(settings) if is_beam_file(path) else _recorded(settings, progress or Progress())
-    if site is not None and beams.start_mjd is None:
+    site, measure = beams.site, beams.measure
+    if settings.input.array.site is None:  # A preset's or a file's own site serves if it can.
+        site = site if importlib.util.find_spec("astropy") and beams.start_mjd is not None else None
+    elif beams.start_mjd is None:
         raise ValueError(
             f"{option('site')} needs the time, which {path} does not give; "
             f"give {option('start_mjd')}"
         )
-    gate = Gate(beams.frequencies, burst.on, burst.off, burst.dispersion_measure)
+    if site is not None:
+        require_astropy()
+    gate = Gate(measure.frequencies, burst.on, burst.off, burst.dispersion_measure)
     history = History(gate, beams.time_step) if burst.refine or settings.plot else None
     _read(beams, gate, history)
-
-    def locate_in(on: Sum, off: Sum, n_trials: float) -> Localization:
-        n_on, n_off = on.counts * beams.n_pol, off.counts * beams.n_pol
-        seen = observe(beams.frequencies, on.mean(), off.mean(), n_on, n_off, None)
-        return locate(beams.array, seen, beams.live, replace(request, n_trials=n_trials))
 
     span, dispersion_measure, n_trials, sweep = burst.on, burst.dispersion_measure, 1.0, 0
     on, off = gate.sums()
     if history is not None and burst.refine:
-        trial, position = refine(history, beams.array, locate_in)
+        trial, position = refine(history, measure, request)
         (on, off), (span, dispersion_measure) = history.cut(trial), history.describe(trial)
         n_trials, sweep = count_trials(history), trial.sweep
     else:
-        position = locate_in(on, off, n_trials)
-    used = _used_channels(gate, on, off)
+        position = measure.locate(on, off, request)
+    used = _used_channels(gate, on, measure.level(off.beams) > 0)
     if history is not None and settings.plot is not None:
-        page = burst_page(beams.array, history, sweep, span, (on, off), position)
+        page = burst_page(measure, history, sweep, span, (on, off), position)
         save_figure(page, settings.plot, input_files(settings.input), settings.overwrite)
     return Finding(
         position=position,
@@ -105,6 +108,7 @@ def find_burst(settings: LocalizeSettings, progress: Progress | None = None) -> 
         n_channels_given=len(used),
         n_on=int(on.counts[used].sum()),
         n_off=int(off.counts[used].sum()),
+        tally=beams.tally,
     )
 
 
@@ -119,7 +123,7 @@ def _check_page(settings: LocalizeSettings) -> None:
 
 def _read(beams: _Beams, gate: Gate, history: History | None) -> None:
     last_time = max(gate.last_time, 0 if history is None else history.last_time)
-    for power, counts, times in beams.rows:
+    for power, counts, times, _ in beams.rows:
         counts = gate.add(power, counts, times)
         if history is not None:
             history.add(power, counts, times)
@@ -130,9 +134,8 @@ def _read(beams: _Beams, gate: Gate, history: History | None) -> None:
         warnings.warn(message, stacklevel=2)
 
 
-def _used_channels(gate: Gate, on: Sum, off: Sum) -> BoolArray:
+def _used_channels(gate: Gate, on: Sum, has_power: BoolArray) -> BoolArray:
     """It warns of the others, and says why they were left out."""
-    has_power = off.beams.reshape(len(off.beams), -1).sum(axis=1) > 0
     used: BoolArray = (on.counts > 0) & has_power
     is_late = ~used & (gate.on_span[0] + gate.delays > gate.end)
     reasons = {
@@ -166,20 +169,19 @@ def _saved(settings: LocalizeSettings) -> _Beams:
         )
     elif lacks_gains:
         warnings.warn(
-            f"{path} does not say which antennas had zero gain; if any had, the errors are too "
-            f"small unless you give the same {option('gains')}",
+            f"{path} does not say which antennas had zero gain; if any had, the errors are "
+            f"wrong unless you give the same {option('gains')}",
             stacklevel=2,
         )
     warn_of_given(given.corrections, reason, but=("gains",) * lacks_gains)
     warn_of_given(given.description, reason, but=("start_mjd",))
-    for group in (given.array, settings.machine):
-        warn_of_given(group, reason)
+    warn_of_given(given.array, reason, but=("site",))
+    warn_of_given(settings.machine, reason)
+    live = live_inputs(gains, len(head.frequencies), head.array.n_antennas)
     start = replace(given.description, channel_width=None).checked().start_mjd
     return _Beams(
-        array=head.array,
-        frequencies=head.frequencies,
-        live=live_inputs(gains, len(head.frequencies), head.array.n_antennas),
-        n_pol=head.settings["n_pol"],
+        measure=FftBeams(head.array, head.frequencies, live, head.settings["n_pol"]),
+        site=head.site if given.array.site is None else Site(*given.array.site),
         time_step=head.time_step,
         start_mjd=head.start_mjd if start is None else start,
         rows=_intensities(path),
@@ -199,21 +201,35 @@ def _recorded(settings: LocalizeSettings, progress: Progress) -> _Beams:
     recording = source.recording
     n_on = np.nan_to_num((end - start) / recording.sample_time)
     average = max(1, round(np.clip(n_on, 0, recording.n_samples or 2**20) / BINS_PER_WIDTH))
-    stage = BeamStage(source, BeamSettings(time_average=average), settings.machine)
+    antennas, band, n_pol = source.antennas, recording.frequencies, recording.layout.n_pol
+    live, tally = live_inputs(source.gains, len(band), antennas.array.n_antennas), Tally()
+    stage: Stage
+    measure: Measure
+    if is_plain := antennas.use_plain_positions("the burst is found from visibilities"):
+        stage = CorrelatorStage(source, average, settings.machine)
+        measure = Pairs(antennas.positions, band, live, n_pol)
+    else:
+        stage = BeamStage(source, BeamSettings(time_average=average), settings.machine)
+        measure = FftBeams(antennas.array, band, live, n_pol)
     warn_of_other_machine(settings.machine, stage.engine.backend)
+    stage.begin_alone(progress.tell)
+    delays = dispersion_delays(band, settings.burst.dispersion_measure)
+
+    def is_on(samples: IntArray) -> BoolArray:
+        return within(samples[:, None] * recording.sample_time - delays, (start, end))
 
     def rows() -> Iterator[Rows]:
         progress.start(recording.n_samples)
-        for result in stream(source, stage, Stop()):
-            progress.advance(result.n_samples)
-            yield result.rows
+        for rows, n_samples, news in stream(stage, Stop(), burst=is_on):
+            tally.add(news)
+            progress.advance(n_samples)
+            yield rows._replace(values=pack_pairs(rows.values)) if is_plain else rows
 
     return _Beams(
-        array=source.array,
-        frequencies=recording.frequencies,
-        live=live_inputs(source.gains, len(recording.frequencies), source.array.n_antennas),
-        n_pol=recording.layout.n_pol,
-        time_step=average * recording.sample_time,
-        start_mjd=recording.start_mjd,
+        measure=measure,
+        site=antennas.site,
+        time_step=stage.time_step,
+        tally=tally,
+        start_mjd=stage.source.recording.start_mjd,
         rows=rows(),
     )

@@ -3,64 +3,97 @@
 from collections.abc import Callable, Sequence
 from contextlib import suppress
 from pathlib import Path
-from typing import Self
-
-import numpy as np
+from typing import NamedTuple, Self
 
 from gpubeam.io.outputs.staging import Staging
 from gpubeam.io.outputs.stored import Rows, Writer
-from gpubeam.pipeline.stream import Result
+
+
+class Opened(NamedTuple):
+    staging: Staging
+    open_writer: Callable[[Sequence[Path]], Writer]
+
+
+class Finished(NamedTuple):
+    """Files that have their names."""
+
+    number: int
+    first_row: int
+    files: list[Path]
+    complete: bool
 
 
 class Output:
-    """A context manager. What is not published or salvaged within it is removed."""
+    """A context manager. What is not published or salvaged within it is removed.
 
-    def __init__(self, staging: Staging, open_writer: Callable[[Sequence[Path]], Writer]) -> None:
-        self._staging, self._open_writer = staging, open_writer
-        self.n_rows = self.n_samples = self.n_masked = 0
+    `prepare` takes the number and the first row of a file, or of a set of files. With
+    `rows_per_file`, a new one begins after that many rows.
+    """
+
+    def __init__(self, prepare: Callable[[int, int], Opened], rows_per_file: int | None) -> None:
+        self._prepare, self._rows_per_file = prepare, rows_per_file
+        self._current: tuple[Staging, Writer] | None = None
+        self.n_rows = self.n_clipped = self._number = self._first_row = 0
+        self.finished: list[Finished] = []  # since the caller last emptied it
+        self.has_reader = True  # false once a pipe's reader has gone
         self._is_sound = True  # false while a write is under way, and after one has failed
 
     def __enter__(self) -> Self:
-        try:
-            self._writer = self._open_writer(self._staging.paths)
-        except BaseException:
-            self._staging.__exit__()
-            raise
+        self._open()
         return self
 
     def __exit__(self, *_: object) -> None:
-        with self._staging, suppress(OSError):
-            self._writer.close(complete=False)
+        if self._current is not None:
+            with self._current[0], suppress(OSError):
+                self._current[1].close(complete=False)
 
-    def append(self, shares: Sequence[Result]) -> None:
-        """One block's results from every rank, in the order of their channels."""
-        self.n_samples += shares[0].n_samples
-        self.n_masked += sum(share.n_masked for share in shares)
-        rows = shares[0].rows
-        if len(shares) > 1:
-            values = np.hstack([share.rows.values for share in shares])
-            rows = Rows(values, np.hstack([share.rows.counts for share in shares]), rows.times)
-        if len(rows.times):
+    def _open(self) -> tuple[Staging, Writer]:
+        if self._current is None:
+            staging, open_writer = self._prepare(self._number, self.n_rows)
+            try:
+                self._current, self._first_row = (staging, open_writer(staging.paths)), self.n_rows
+            except BaseException:
+                staging.__exit__()
+                raise
+        return self._current
+
+    def append(self, rows: Rows) -> None:
+        start = 0
+        while start < len(rows.times) and self.has_reader:
+            writer, most = self._open()[1], self._rows_per_file
+            room = len(rows.times) if most is None else self._first_row + most - self.n_rows
+            some = rows.take(slice(start, start + room))
             self._is_sound = False
-            self._writer.append(rows)
+            try:
+                writer.append(some)
+            except BrokenPipeError:
+                self.has_reader = False
             self._is_sound = True
-            self.n_rows += len(rows.times)
+            self.n_rows, start = self.n_rows + len(some.times), start + len(some.times)
+            if self.n_rows - self._first_row == most:
+                self.publish(complete=True)
 
-    def publish(self, *, complete: bool) -> list[Path]:
-        if complete and self.n_rows == 0:
-            raise ValueError(
-                f"the recording has {self.n_samples:,} samples, too few for one average"
-            )
-        self._writer.close(complete=complete)
-        return self._staging.publish(complete=complete)
+    def publish(self, *, complete: bool) -> None:
+        if self._current is None:
+            return
+        staging, writer = self._current
+        with suppress(BrokenPipeError):
+            writer.close(complete=complete)
+        files = staging.publish(complete=complete)
+        self.finished.append(Finished(self._number, self._first_row, files, complete))
+        self._current, self._number = None, self._number + 1
+        self.n_clipped += writer.n_clipped
 
     def salvage(self) -> list[Path]:
         """Keeps the rows from before a failure, unless it was the writing that failed."""
         with suppress(OSError):
-            if self._is_sound and self.n_rows:
-                return self.publish(complete=False)
+            if self._is_sound and self._current is not None and self.n_rows > self._first_row:
+                self.publish(complete=False)
+                return self.finished[-1].files
         return []
 
 
 def name_files(paths: Sequence[Path]) -> str:
+    if not paths:
+        return "standard output"
     return f"{paths[0]} to {paths[-1].name}" if len(paths) > 1 else str(paths[0])

@@ -12,6 +12,7 @@ from gpubeam.io.recordings.recording import Contents, Header, make_recording
 from gpubeam.names import option
 from gpubeam.pipeline.beams import BeamStage, load_window, smallest_share
 from gpubeam.pipeline.inputs import Input, load_antennas, open_input
+from gpubeam.pipeline.pointing import longest_pointing
 from gpubeam.pipeline.settings import (
     ArraySettings,
     BeamSettings,
@@ -50,6 +51,7 @@ class Forecast:
     input_rate: float  # bytes a second
     output_rate: float
     duration: float | None  # s, of the recording if there is one
+    pointing_seconds: float | None  # for which one pointing serves, if sources are followed
 
 
 def forecast(
@@ -60,7 +62,7 @@ def forecast(
     if recording is None:
         source = _imagined_input(array, description, has_table)
     else:
-        warn_of_given(description, "a plan is the same at any time", "start_mjd")
+        warn_of_given(description, "a plan is the same at any time", "start_mjd", "sync_time")
         source = open_input(
             InputSettings(recording, array, description), has_other_tables=has_table
         )
@@ -72,7 +74,7 @@ def forecast(
     stage = BeamStage(source, beams, machine, slice(n_channels - n_few, n_channels))
     engine, time_step = stage.engine, stage.samples_per_row * band.sample_time
 
-    antennas, is_resolved = source.array, max(source.array.shape) > 1
+    antennas, is_resolved = source.antennas.array, max(source.antennas.array.shape) > 1
     window, taper = load_window("window", beams.window), load_window("taper", beams.taper)
     shapes = [
         BeamShape(
@@ -83,7 +85,7 @@ def forecast(
         for frequency in sorted({band.frequencies.min(), band.frequencies.max()})
         if is_resolved
     ]
-    is_off_lattice = antennas.residuals.any()
+    is_off_lattice = antennas.residuals.any() and bool(engine.fft_shape)
     return Forecast(
         array=antennas,
         fft_shape=engine.fft_shape,
@@ -100,12 +102,15 @@ def forecast(
         sample_format=band.layout.sample_format,
         input_rate=band.layout.sample_bytes / band.sample_time,
         output_rate=stage.row_bytes / time_step,
+        pointing_seconds=longest_pointing(source)
+        if stage.pointer and stage.pointer.is_tracking
+        else None,
         duration=band.n_samples * band.sample_time if band.n_samples else None,
     )
 
 
 def _imagined_input(settings: ArraySettings, stated: Description, has_table: bool) -> Input:
-    array, names = load_antennas(settings, has_other_tables=has_table)
+    antennas = load_antennas(settings, has_other_tables=has_table)
     warn_of_given(stated, "no recording is given", but=_BAND)
     stated, n_channels, n_pol = stated.checked(), None, 2
     if settings.instrument is not None:
@@ -121,7 +126,9 @@ def _imagined_input(settings: ArraySettings, stated: Description, has_table: boo
     if n_channels is None:
         raise ValueError(f"the plan has no band; give {option('n_channels')}, or a recording")
     sample_format = stated.sample_format or "offset4-real-high"
-    layout = Layout(sample_format, AXES, n_channels, stated.n_pol or n_pol, array.n_antennas)
+    layout = Layout(
+        sample_format, AXES, n_channels, stated.n_pol or n_pol, antennas.array.n_antennas
+    )
     nothing = Contents((), layout, Header(), None, lambda *_: iter(()))
     band = make_recording("the plan", "binary", nothing, stated)
-    return Input(array, names, band, encoding=settings.encoding)
+    return Input(antennas, band, encoding=settings.encoding)

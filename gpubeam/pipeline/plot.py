@@ -5,11 +5,12 @@ from pathlib import Path
 import numpy as np
 
 from gpubeam.dtypes import FloatArray
-from gpubeam.io.outputs.hdf5 import count_rows, read_beams, read_in_pieces
+from gpubeam.io.outputs.hdf5_reading import count_rows, read_beams, read_in_pieces
 from gpubeam.io.outputs.stored import StoredBeams
+from gpubeam.io.tables.gains import read_gain_table
 from gpubeam.names import option
-from gpubeam.pipeline.figures import new_figure, save_figure, whole_sky
-from gpubeam.pipeline.settings import PlotSettings
+from gpubeam.pipeline.figures import gains_page, new_figure, save_figure, whole_sky
+from gpubeam.pipeline.settings import PlotSettings, warn_of_given
 from gpubeam.plots import plot_sky, plot_waterfall
 from gpubeam.weights.conversions import regrid
 
@@ -18,7 +19,16 @@ MAX_BINS = 1024  # of the waterfall, in time and in frequency
 
 def plot_beams(settings: PlotSettings) -> Path:
     """Reads the file twice, a piece at a time, so that its length does not matter."""
-    path, (figure, (left, right)) = settings.beams, new_figure(2)
+    path = settings.beams
+    output = settings.output or path.with_suffix(".png")
+    if (table := read_gain_table(path)) is not None:
+        if table.calibration is None:
+            raise ValueError(f"{path} is from pyuvdata; only gpubeam's own gains can be drawn")
+        warn_of_given(settings, f"{path} holds gains", "beam", "rows")
+        return save_figure(
+            gains_page(table.calibration, table.frequencies), output, [path], settings.overwrite
+        )
+    figure, (left, right) = new_figure(2)
     head = read_beams(path, rows=slice(0, 0))
     if head.settings.get("baseline_weights"):
         raise ValueError(f"beams from {option('baseline_weights')} have no direction to draw at")
@@ -32,7 +42,7 @@ def plot_beams(settings: PlotSettings) -> Path:
     if head.directions is None:
         pixels, sky, directions = whole_sky(head.array, head.frequencies, means)
     else:
-        pixels, sky, directions = head.directions, means.sum(axis=0), head.directions
+        pixels, sky, directions = head.directions[:, :2], means.sum(axis=0), head.directions
     beam = int(sky.argmax()) if settings.beam is None else settings.beam
     if beam >= len(sky):
         raise ValueError(f"{option('beam')} must be below {len(sky)}, got {beam}")
@@ -42,7 +52,6 @@ def plot_beams(settings: PlotSettings) -> Path:
     name = head.beam_names[beam] if head.beam_names else f"beam {beam}"
     title = "{}: east {:+.3f}, north {:+.3f}".format(name, *directions[beam])
     right.set_title(title, parse_math=False)
-    output = settings.output or path.with_suffix(".png")
     return save_figure(figure, output, [path], settings.overwrite)
 
 

@@ -2,6 +2,8 @@
 
 import hashlib
 import math
+import sys
+import time
 import traceback
 import warnings
 from collections.abc import Iterator, Mapping
@@ -10,12 +12,18 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from gpubeam.backends.cuda.probe import count_devices
+from gpubeam.dtypes import AnyArray
+from gpubeam.io.outputs.stored import Rows
 from gpubeam.names import option
 from gpubeam.pipeline import launcher
 from gpubeam.pipeline.errors import USER_ERRORS, ReportedElsewhere, explain
-from gpubeam.pipeline.settings import MachineSettings
+from gpubeam.pipeline.settings import MachineSettings, RunSettings, flatten
 from gpubeam.threads import allowed_cores, cpu_quota
+
+MESSAGE_BYTES = 2**28
 
 
 class Ranks:
@@ -85,6 +93,24 @@ class Ranks:
         """Every rank's value on rank 0, and nothing on the others."""
         return [value] if self._world is None else list(self._world.gather(value) or [])
 
+    def gather_rows(self, rows: Rows) -> Rows | None:
+        """Every rank's channels, joined on rank 0. MPI counts a message's bytes in 32 bits."""
+        if self._world is None:
+            return rows
+        values, counts = np.ascontiguousarray(rows.values), self.gather(rows.counts)
+        if self.rank > 0:
+            for piece in _pieces(values):
+                self._world.Send(piece, dest=0)
+            return None
+        shares = [
+            values,
+            *(np.empty((*c.shape, *values.shape[2:]), values.dtype) for c in counts[1:]),
+        ]
+        for rank in range(1, self.size):
+            for piece in _pieces(shares[rank]):
+                self._world.Recv(piece, source=rank)
+        return rows._replace(values=np.hstack(shares), counts=np.hstack(counts))
+
     @contextmanager
     def together(self) -> Iterator[None]:
         """If any rank fails in here, all of them leave, and rank 0 has the message."""
@@ -97,7 +123,8 @@ class Ranks:
         except USER_ERRORS as error:
             failure = explain(error)
         except BaseException:
-            traceback.print_exc()
+            print(traceback.format_exc(), end="", file=sys.stderr, flush=True)
+            time.sleep(0.2)  # An abort can overtake what the launcher has not yet passed on.
             self._world.Abort(1)
         failures = self.all_of(failure)
         first = next((rank for rank, message in enumerate(failures) if message), None)
@@ -107,6 +134,24 @@ class Ranks:
             raise RuntimeError(
                 failures[first] if all(failures) else f"rank {first}: {failures[first]}"
             )
+
+
+def _pieces(values: AnyArray) -> Iterator[AnyArray]:
+    content = values.reshape(-1).view(np.uint8)
+    return (content[i : i + MESSAGE_BYTES] for i in range(0, len(content), MESSAGE_BYTES))
+
+
+def describe_job(settings: RunSettings) -> dict[str, Any]:
+    """What ranks must agree on. Each may have its own copy of an input, and its own machine."""
+    job = flatten(settings.input) | flatten(settings.beams)
+    job = {
+        name: fingerprint(value) if isinstance(value, Path) and value.is_file() else value
+        for name, value in job.items()
+    }
+    for name in ("window", "taper"):
+        items = map(Path, job[name] or ())
+        job[name] = [fingerprint(item) if item.is_file() else item for item in items]
+    return job | flatten(settings.output) | {"output": settings.output.output.resolve()}
 
 
 def fair_threads(limits: list[tuple[frozenset[int], tuple[float, str]]], own: int) -> int:

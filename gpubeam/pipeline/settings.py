@@ -22,12 +22,14 @@ class ArraySettings:
     tolerance: float | None = None  # m
     cell_size: float | None = None  # m
     encoding: str | None = None  # of all tables
+    site: tuple[float, float, float] | None = None  # degrees north and east, and metres
 
 
 @dataclass(frozen=True, kw_only=True)
 class Corrections:
     gains: Path | None = None
     mask: Path | None = None
+    flag: bool = False
 
 
 @dataclass(frozen=True)
@@ -71,6 +73,11 @@ class MachineSettings:
 class OutputSettings:
     output: Path
     overwrite: bool = False
+    bits: int = 32
+    split_products: bool = False
+    telescope_id: int | None = None
+    rollover: float | None = None  # s of data in each file
+    parts: bool = False  # a file for each rank
 
 
 @dataclass(frozen=True)
@@ -91,7 +98,6 @@ class BurstSettings:
     off: tuple[float, float] | None = None
     dispersion_measure: float = 0.0  # pc / cm³
     guess: tuple[float, float] | None = None  # direction cosines
-    site: tuple[float, float, float] | None = None  # degrees north and east, and metres
     phase_error: float = 0.0  # radians rms, of each antenna
     refine: bool = False  # the arrival, the width and the dispersion measure
 
@@ -103,6 +109,15 @@ class LocalizeSettings:
     machine: MachineSettings = MachineSettings()
     plot: Path | None = None
     overwrite: bool = False
+
+
+@dataclass(frozen=True)
+class CalibrateSettings:
+    input: InputSettings
+    output: OutputSettings
+    sources: Path | None = None
+    method: str = "sources"
+    machine: MachineSettings = MachineSettings()
 
 
 @dataclass(frozen=True)
@@ -131,6 +146,22 @@ class Scene:
     on: tuple[float, float] = (0.005, 0.007)  # s
     dispersion_measure: float = 10.0  # pc / cm³
     seed: int = 0
+    source: tuple[str, str] | None = None  # right ascension and declination, in place of direction
+    site: tuple[float, float, float] | None = None
+    start_mjd: float = 60676.0
+    period: float | None = None  # s after which the burst comes again, as a pulsar's does
+    calibrator: tuple[float, float, float] | None = None  # direction cosines, and power
+    faults: bool = False  # unknown cables, a dead input, a hot input and a blip of interference
+
+
+@dataclass(frozen=True, kw_only=True)
+class SendSettings:
+    """A scene as a SPEAD stream, in place of files."""
+
+    send: str | None = None  # HOST:PORT
+    rate: float = 2e7  # bytes a second, or real time if that is slower
+    streams: int = 1  # equal shares of the band, on successive ports
+    loss: float = 0.0  # the share of the heaps that is left out
 
 
 def flatten(settings: Any) -> dict[str, Any]:

@@ -1,102 +1,149 @@
-"""Writes a simulated recording of a burst, with its tables."""
+"""Writes a simulated recording with its tables, or sends it as a stream."""
 
 import warnings
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from decimal import Decimal
 from pathlib import Path
 
 import numpy as np
 
-from gpubeam.checks import as_frequencies, as_size
 from gpubeam.dtypes import FloatArray
-from gpubeam.geometry.array import AntennaArray
-from gpubeam.geometry.directions import as_direction, direction_grid
-from gpubeam.geometry.instruments import instrument
+from gpubeam.geometry.directions import direction_grid
+from gpubeam.io.outputs.spead import Sender
 from gpubeam.io.outputs.staging import Staging
 from gpubeam.io.recordings import guppi
-from gpubeam.io.recordings.description import Description
-from gpubeam.io.recordings.guppi_header import GUPPI_AXES, SAMPLE_FORMATS, format_cards
+from gpubeam.io.recordings.guppi_header import SAMPLE_FORMATS, format_cards
+from gpubeam.io.recordings.recording import MJD_OF_UNIX_ZERO
 from gpubeam.io.tables.vectors import COSINES, POSITION, format_table
-from gpubeam.names import option
-from gpubeam.pipeline.settings import SIMULATED_BLOCK, OutputSettings, Scene, warn_of_given
+from gpubeam.names import option, warn_unused
+from gpubeam.pipeline.progress import Progress
+from gpubeam.pipeline.scene import Simulator
+from gpubeam.pipeline.settings import (
+    SIMULATED_BLOCK,
+    OutputSettings,
+    Scene,
+    SendSettings,
+    warn_of_given,
+)
 from gpubeam.sensitivity.response import beam_width
-from gpubeam.simulation import Burst, simulate
 
-START_MJD = 60676
+RECORDING, STREAM = "obs.0000.raw", "stream.toml"
 
 
 @dataclass(frozen=True, eq=False)
 class Simulated:
-    recording: Path
-    antennas: Path
-    directions: Path
-    array: AntennaArray
+    simulator: Simulator
+    files: dict[str, Path]  # by their names
     n_beams: int
 
 
-def write_scene(scene: Scene, output: OutputSettings) -> Simulated:
-    """Writes obs.0000.raw, antennas.csv and beams.csv in the output, which is a folder."""
-    array = AntennaArray.grid(scene.grid, scene.spacing)
-    if scene.instrument is not None:
-        warn_of_given(scene, f"{option('instrument')} gives the array", "grid", "spacing")
-        array = instrument(scene.instrument).array
-    width, (start, end) = scene.channel_width, scene.on
-    sample_time = 1 / as_size(f"the size of {option('channel_width')}", abs(width))
-    Description(channel_width=width).checked()
-    band = as_frequencies(
-        scene.first_frequency + width * np.arange(scene.n_channels), "first_frequency"
-    )
-    direction = as_direction(scene.direction, "direction")
-    burst = Burst(direction, scene.power, start, end - start, scene.dispersion_measure)
-    steps = np.minimum(beam_width(array, band.max()) / 2, 0.2)
-    beams = direction_grid(*map(_marks_around, direction[:2], steps))
-    cards = _cards(scene, array, band)
+def simulate_scene(
+    scene: Scene,
+    output: OutputSettings,
+    sending: SendSettings | None = None,
+    progress: Progress | None = None,
+) -> Simulated:
+    """The output is a folder. A stream has no header, so STREAM there describes it for `run`."""
+    sending, progress = sending or SendSettings(), progress or Progress()
+    if sending.send is None:
+        warn_of_given(sending, f"there is no {option('send')}")
+        return _write(Simulator(scene), output, progress, is_sent=False)
+    if scene.sample_format not in ("int8", Scene.sample_format):
+        warn_unused("sample_format", "SPEAD heaps hold int8")
+    simulator = Simulator(replace(scene, sample_format="int8"))
+    real_time = 4 * simulator.array.n_antennas * scene.n_channels / simulator.sample_time
+    sender = Sender(sending.send, scene.n_channels, sending.streams, min(sending.rate, real_time))
+    written = _write(simulator, output, progress, is_sent=True)
+    sender.await_listeners(progress.tell)
+    progress.start(scene.blocks, "sending")
+    with sender.sending(sending.loss, scene.seed) as send:
+        for block in simulator.blocks():
+            send(block)
+            progress.advance(1)
+    return written
+
+
+def _write(
+    simulator: Simulator, output: OutputSettings, progress: Progress, *, is_sent: bool
+) -> Simulated:
+    scene, array = simulator.scene, simulator.array
+    steps = np.minimum(beam_width(array, simulator.band.max()) / 2, 0.2)
+    beams = direction_grid(*map(_marks_around, simulator.direction[:2], steps))
+    tables = {
+        "antennas.csv": format_table("antenna", POSITION, array.positions),
+        "beams.csv": format_table("beam", COSINES, beams[:, :2]),
+    }
+    if simulator.equatorial is not None:
+        row = "source0,{:.9f},{:.9f}".format(*simulator.equatorial)
+        tables["target.csv"] = f"name,ra (deg),dec (deg)\n{row}\n".encode()
+    if scene.calibrator is not None:
+        tables["sources.csv"] = format_table(
+            "calibrator", COSINES, np.array([scene.calibrator[:2]])
+        )
+    if is_sent:
+        tables[STREAM] = _describe_stream(simulator)
 
     output.output.mkdir(parents=True, exist_ok=True)
-    names = [output.output / name for name in ("obs.0000.raw", "antennas.csv", "beams.csv")]
-    generator = np.random.default_rng(scene.seed)
-    with Staging(names, [], output.overwrite) as staging:
-        staging.paths[1].write_bytes(format_table("antenna", POSITION, array.positions))
-        staging.paths[2].write_bytes(format_table("beam", COSINES, beams[:, :2]))
-        with staging.paths[0].open("wb") as file:
-            for first in range(0, scene.blocks * SIMULATED_BLOCK, SIMULATED_BLOCK):
-                block = simulate(
-                    # A falling band is stored conjugated, as the mirrored array would see it.
-                    array.positions * np.sign(width),
-                    band,
-                    SIMULATED_BLOCK,
-                    sources=[burst],
-                    n_pol=2,
-                    sample_time=sample_time,
-                    first_sample=first,
-                    sample_format=scene.sample_format,
-                    axes=GUPPI_AXES,
-                    seed=generator,
-                )
-                file.write(format_cards({**cards, "BLOCSIZE": block.nbytes, "PKTIDX": first}))
-                file.write(block.data)
-        recording, antennas, directions = staging.publish()
-    if later := guppi.sequence(recording)[1:]:
+    files = {name: output.output / name for name in [*[RECORDING] * (not is_sent), *tables]}
+    with Staging(list(files.values()), [], output.overwrite) as staging:
+        for name, path in zip(files, staging.paths, strict=True):
+            if name == RECORDING:
+                _write_recording(simulator, path, progress)
+            else:
+                path.write_bytes(tables[name])
+        files = dict(zip(files, staging.publish(), strict=True))
+    if not is_sent and (later := guppi.sequence(files[RECORDING])[1:]):
         message = f"{later[0]} is of an older recording, and would be read as a part of this one"
         warnings.warn(message, stacklevel=2)
-    return Simulated(recording, antennas, directions, array, len(beams))
+    return Simulated(simulator, files, len(beams))
 
 
-def _cards(scene: Scene, array: AntennaArray, band: FloatArray) -> dict[str, str | int | float]:
+def _write_recording(simulator: Simulator, path: Path, progress: Progress) -> None:
+    cards, scene = _cards(simulator), simulator.scene
+    progress.start(scene.blocks, "simulating")
+    with path.open("wb") as file:
+        # GUPPI stores a falling band conjugated.
+        for number, block in enumerate(simulator.blocks(conjugated=scene.channel_width < 0)):
+            own = {"BLOCSIZE": block.nbytes, "PKTIDX": number * SIMULATED_BLOCK}
+            file.write(format_cards(cards | own))
+            file.write(block.data)
+            progress.advance(1)
+
+
+def _cards(simulator: Simulator) -> dict[str, str | int | float]:
+    scene, n_antennas, band = simulator.scene, simulator.array.n_antennas, simulator.band
+    day, share = divmod(Decimal(simulator.start_mjd), 1)
+    seconds, fraction = divmod(share * 86400, 1)
     return {
         "BACKEND": "GUPPI",
         "TELESCOP": "simulated",
-        "NANTS": array.n_antennas,
+        "NANTS": n_antennas,
         "NPOL": 4,
-        "OBSNCHAN": array.n_antennas * len(band),
+        "OBSNCHAN": n_antennas * len(band),
         "NBITS": next(n for n, name in SAMPLE_FORMATS.items() if name == scene.sample_format),
-        "TBIN": 1 / abs(scene.channel_width),
+        "TBIN": simulator.sample_time,
         "OBSFREQ": float(band.mean()) / 1e6,
         "OBSBW": len(band) * scene.channel_width / 1e6,
-        "STT_IMJD": START_MJD,
-        "STT_SMJD": 0,
+        "STT_IMJD": int(day),
+        "STT_SMJD": int(seconds),
+        **({"STT_OFFS": float(fraction)} if fraction else {}),
         "PIPERBLK": SIMULATED_BLOCK,
         "OVERLAP": 0,
     }
+
+
+def _describe_stream(simulator: Simulator) -> bytes:
+    scene = simulator.scene
+    options = {
+        "antennas": '"antennas.csv"',
+        "channels": scene.n_channels,
+        "first-frequency": scene.first_frequency,
+        "channel-width": scene.channel_width,
+        "sync-time": (simulator.start_mjd - MJD_OF_UNIX_ZERO) * 86400,
+    }
+    if (site := simulator.site) is not None:
+        options["site"] = [site.latitude, site.longitude, site.height]
+    return "".join(f"{name} = {value}\n" for name, value in options.items()).encode()
 
 
 def _marks_around(cosine: float, step: float) -> FloatArray:

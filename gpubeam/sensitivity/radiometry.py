@@ -48,4 +48,4 @@ def burst_snr(
     n_samples = as_positive("bandwidth", bandwidth, "Hz") * as_positive("duration", duration, "s")
     n_samples = n_samples * as_count("n_pol", n_pol, limit=2)
     ratio: FloatArray = peak * kelvin_from_jansky(flux_density, effective_area) / noise
-    return ratio * np.sqrt(n_samples)
+    return np.asarray(ratio * np.sqrt(n_samples))[()]

@@ -21,9 +21,11 @@ from gpubeam.weights.exact import regridding_weights
 from gpubeam.weights.lags import spread_lags
 from gpubeam.weights.nufft import Nufft
 from gpubeam.weights.sparse import make_interpolators, worst_error
+from gpubeam.weights.steering import Steering, Visibilities
 from gpubeam.weights.windows import Aperture, split_by_axis
 
 MAX_TAPS = 64
+_REAL, _COMPLEX = np.dtype(np.float32), np.dtype(np.complex64)
 
 
 @dataclass(frozen=True, eq=False)
@@ -51,13 +53,20 @@ class Shaping:
 
     beam_shape: Shape  # of the result
     window: FloatArray | None = None  # (*lengths) weight on each baseline, applied by FFT
-    regridding: Factors | Nufft | Taps | None = None
+    regridding: Factors | Nufft | Taps | Steering | Visibilities | None = None
     pick: IntArray | None = None  # int32 place of each result among what the last step gave
 
     @property
     def route(self) -> str:
-        names = {Factors: "gemm", Nufft: "nufft", Taps: "taps"}
-        return "none" if self.regridding is None else names[type(self.regridding)]
+        if isinstance(self.regridding, Steering):
+            return "correlate" if self.regridding.correlates else "direct"
+        names: dict[type, str] = {Factors: "gemm", Nufft: "nufft", Taps: "taps"}
+        return names.get(type(self.regridding), "none")
+
+    @property
+    def dtype(self) -> np.dtype[Any]:
+        """Of the result."""
+        return _COMPLEX if isinstance(self.regridding, Visibilities) else _REAL
 
     @property
     def weight_bytes(self) -> int:

@@ -7,6 +7,8 @@ using namespace nb::literals;
 using Sizes = const std::vector<int>&;
 
 NB_MODULE(_native, module) {
+    // A thread that still waits on a pipe at exit holds its engine, which is no leak.
+    nb::set_leak_warnings(false);
     module.def("instruction_sets", [] {
         std::vector<std::string> names;
         for (const Kernel* kernel : usable_kernels()) names.push_back(kernel->name);

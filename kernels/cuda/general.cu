@@ -2,6 +2,7 @@
 #include "../common/products.h"
 #include "joined.cuh"
 #include "coadd.cuh"
+#include "pairs.cuh"
 #include "power.cuh"
 #include "regrid.cuh"
 #include "spectra.cuh"

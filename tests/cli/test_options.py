@@ -8,6 +8,7 @@ from pathlib import Path
 import h5py
 import numpy as np
 import pytest
+from recorders import batches_of, pcap
 
 from gpubeam.cli import main
 from gpubeam.engine.base import Engine
@@ -16,9 +17,13 @@ from gpubeam.pipeline import launcher
 BAND = "--first-frequency 410e6 --channel-width 390625"
 RAW = "obs.0000.raw"
 BARE = f"bare.bin --sample-format int4-real-high --channels 5 --n-pol 2 {BAND}"
+SPEAD = f"heaps.pcap --channels 5 {BAND}"
+FILTERBANK = "--directions one.csv -o out.fil"
 # For each command, a line that works; {} is where a recording goes.
 LINES = {
     "run": "run {} --antennas rough.csv --time-average 96 -o out.h5",
+    "tie": "tie {} --antennas rough.csv --directions one.csv -o out.dada",
+    "calibrate": "calibrate {} --antennas rough.csv --sources one.csv -o gains.h5",
     "localize": "localize {} --antennas rough.csv --on 0.002,0.003 --json",
     "plan": "plan {} --antennas rough.csv",
     "info": "info {} --antennas rough.csv",
@@ -89,7 +94,62 @@ CHANGES = {
     "direction": "--direction 0.1,0.1",
     "power": "--power 1",
     "seed": "--seed 1",
+    "bits": (FILTERBANK, "--bits 8"),
+    "split_products": (f"{FILTERBANK} --polarization stokes", "--split-products"),
+    "telescope_id": (FILTERBANK, "--telescope-id 7"),
+    "rollover": "--rollover 0.003",
+    "parts": "--parts",
+    "adc_rate": (SPEAD, "--adc-rate 1e9"),
+    "sync_time": (SPEAD, "--sync-time 1.7e9"),
+    "first_channel": (SPEAD, "--first-channel 5"),
+    "flag": ("gap.bin" + BARE.removeprefix("bare.bin"), "--flag"),
+    "sources": "--sources beams.csv",
+    "method": "--method redundant",
+    "source": ("--site 40,10,0", "--source 110,45"),
+    "period": "--period 0.0002 --on 0,0.0001",
+    "calibrator": "--calibrator 0,0,1",
+    "faults": "--faults",
+    "send": "--send 127.0.0.1:0",
+    "rate": "--rate 1",
+    "streams": "--streams 2",
+    "loss": "--loss 0.5",
 }
+# Where one command needs more, or another value.
+OWN_CHANGES = {
+    ("simulate", "overwrite"): ("-o .", "--overwrite"),
+    ("simulate", "site"): ("--source 110,45", "--site 40,10,0"),
+    ("simulate", "n_channels"): "--channels 3",
+    ("localize", "overwrite"): ("--plot taken.png", "--overwrite"),
+    ("localize", "sync_time"): (f"{SPEAD} --site 40,10,0", "--sync-time 1.7e9"),
+    ("tie", "overwrite"): ("-o taken.dada", "--overwrite"),
+    ("calibrate", "flag"): (CHANGES["flag"][0], "--no-flag"),
+    ("calibrate", "start_mjd"): ("--site 40,10,0 --sources sky.csv", "--start-mjd 60676.5"),
+    ("calibrate", "sync_time"): (
+        f"{SPEAD} --site 40,10,0 --sources sky.csv",
+        "--sync-time 1735689600",
+    ),
+    **{
+        (command, "site"): (f"--{table} sky.csv", "--site 40,10,0")
+        for command, table in [
+            ("run", "directions"),
+            ("tie", "directions"),
+            ("plan", "directions"),
+            ("calibrate", "sources"),
+        ]
+    },
+    ("info", "site"): ("--antennas earth.csv", "--site 0,0,0"),
+    ("calibrate", "tolerance"): ("--method redundant", "--tolerance 1e-5"),
+    ("calibrate", "cell_size"): ("--method redundant", "--cell-size 0.1"),
+}
+# A warning alone counts only where there is nothing to act on, such as no GPU or no second rank.
+ONLY_WARN = [
+    ("selftest", "device"),
+    ("run", "parts"),
+    *[("plan", name) for name in ("start_mjd", "sync_time")],
+    *[("tie", name) for name in ("tolerance", "cell_size", "fused")],
+    ("calibrate", "fused"),
+    *[("simulate", name) for name in ("rate", "streams", "loss")],
+]
 OPTIONS = [
     (name, option.name)
     for name, command in main.gpubeam.commands.items()
@@ -106,6 +166,14 @@ def inputs(simulated, tmp_path_factory):
         (folder / "antennas.csv").read_text().replace("antenna0,0,", "antenna0,0.004,")
     )
     (folder / "bare.bin").write_bytes(rng.bytes(120 * 2304))
+    (folder / "gap.bin").write_bytes(rng.bytes(120 * 1792) + bytes(120 * 512))
+    heaps = batches_of(rng.normal(0, 9, (2304, 5, 2, 12, 2)).round().astype(np.int8))
+    (folder / "heaps.pcap").write_bytes(pcap(p for batch in heaps for heap in batch for p in heap))
+    (folder / "one.csv").write_text("east,north\n0.31,-0.22")
+    (folder / "sky.csv").write_text("ra,dec\n110,45")
+    rows = [f"6378137,{i // 4},{i % 4}" for i in range(12)]
+    (folder / "earth.csv").write_text("\n".join(["x,y,z", *rows]))
+    (folder / "taken-0000.dada").write_text("earlier")
     (folder / "taken.png").write_text("earlier")
     (folder / "site.toml").write_text("no-such-option = 1")
     np.save(folder / "gains.npy", rng.random(12))
@@ -151,22 +219,18 @@ def content(path):
         return hashlib.sha256(path.read_bytes()).digest()
     with h5py.File(path) as file:
         tables = [file[name][()].tobytes() for name in ("power", "counts", "times", "frequencies")]
-        return tables, file.attrs.get("start_mjd")
+        return tables, file.attrs.get("start_mjd"), list(file.attrs["products"])
 
 
 @pytest.mark.parametrize(("command", "name"), OPTIONS)
 def test_every_option_changes_what_a_command_does(outcome, command, name):
-    needs, change = CHANGES[name] if isinstance(CHANGES[name], tuple) else ("", CHANGES[name])
-    if command == "simulate":
-        needs = "-o ." if name == "overwrite" else ""
-    needs = "--plot taken.png" if (command, name) == ("localize", "overwrite") else needs
-    has_recording = needs[:1] not in ("", "-")
-    line = LINES[command].format(needs if has_recording else RAW)
-    line = line.replace(change, "") + ("" if has_recording else f" {needs}")
+    entry = OWN_CHANGES.get((command, name), CHANGES[name])
+    needs, change = entry if isinstance(entry, tuple) else ("", entry)
+    recording, _, rest = needs.partition(" ") if needs[:1] not in ("", "-") else (RAW, "", needs)
+    line = f"{LINES[command].format(recording).replace(change, '')} {rest}"
     before, after = outcome(line), outcome(f"{line} {change}")
     assert after[0] != 2, after[2]
-    # A warning alone counts only where there is nothing to act on: no GPU, or no time in a plan.
-    seen = [0, 1, 3, 4] + [2] * ((command, name) in [("selftest", "device"), ("plan", "start_mjd")])
+    seen = [0, 1, 3, 4] + [2] * ((command, name) in ONLY_WARN)
     assert [before[i] for i in seen] != [after[i] for i in seen]
 
 

@@ -23,8 +23,9 @@ SMALL = gb.AntennaArray([[0, 0, 0], [1, 2, 0], [1, 2, 0], [0, 4, 1]], rng.normal
 
 
 def run(array, sample_format, n_times, taps=None, fused=True, **options):
-    values, packed = random_samples(rng, (n_times, 2, 2, array.n_antennas), sample_format)
-    options |= {"gains": noise(rng, 2, 2, array.n_antennas), "channel_width": 1e6}
+    n = len(getattr(array, "positions", array))
+    values, packed = random_samples(rng, (n_times, 2, 2, n), sample_format)
+    options |= {"gains": noise(rng, 2, 2, n), "channel_width": 1e6}
     mask = np.arange(2 * n_times).reshape(-1, 2) != 3
     # Small tiles leave no slack in a buffer for an overrun to hide in.
     engine = gb.Beamformer(
@@ -91,6 +92,11 @@ if not sys.argv[1:]:
         directions=many,
         fft_shape=(45, 90),
     )
+    # Off a lattice: by direct sums, and by correlating first.
+    run(SMALL.positions, "int8", 9, directions=SKY, upchannelize=2)
+    run(SMALL.positions, "int8", 301, directions=many, time_average=150, polarization="stokes")
+    correlator = gb.Correlator(4, 2, time_average=2, backend="cuda")
+    assert np.isfinite(correlator.process(noise(rng, 5, 2, 1, 4))).all()
     tied = gb.TiedArrayBeamformer(SMALL, BAND, directions=SKY, backend="cuda")
     assert np.isfinite(tied.process(noise(rng, 3, 2, 1, 4))).all()
 print(*fake_cupy.events)

@@ -16,7 +16,7 @@ ARRAY, BAND = gb.AntennaArray.grid((3, 5), (1.0, 0.4)), [600e6, 601e6, 602e6]
 @pytest.mark.parametrize(
     ("options", "message"),
     [
-        ({"array": ARRAY.positions}, "must be an AntennaArray"),
+        ({"array": ARRAY.positions}, "off a lattice have no FFT beams"),
         ({"frequencies": [600.0]}, "frequencies must be in Hz, got 600.0; multiply MHz by 1e6"),
         ({"frequencies": []}, "one or more"),
         ({"frequencies": [600] * u.m}, "convertible to Hz"),

@@ -137,3 +137,60 @@ def test_the_columns_of_casm():
 def test_bad_input(call, message):
     with pytest.raises((ValueError, TypeError), match=message):
         call()
+
+
+@pytest.mark.parametrize(
+    ("name", "worst"),
+    [
+        ("dsa110_tee", 0.01),
+        ("hera320_core", 0.2),
+        ("hera350", 1.0),
+        ("mwa_both_hexes", 0.25),
+        ("lofar_CS001_hba", 0.05),
+        ("lofar_CS002_hba", 0.2),
+        ("lwasv", None),
+        ("ovro_lwa_core", None),
+    ],
+)
+def test_real_layouts(layout, name, worst):
+    if worst is None:
+        with pytest.raises(ValueError, match="fit no lattice.*plain positions"):
+            gb.AntennaArray.from_positions(layout(name))
+    else:
+        assert_fits(gb.AntennaArray.from_positions(layout(name)), layout(name), worst)
+
+
+@settings(max_examples=100)
+@given(seed=st.integers(0, 2**32), n_antennas=st.integers(8, 70), digits=st.sampled_from([6, 12]))
+def test_a_sparse_subset_of_any_exact_lattice(seed, n_antennas, digits):
+    rng = np.random.default_rng(seed)
+    shape = [(4, 256), (60, 70), (900,), (9, 12, 14)][seed % 4]
+    cells = np.column_stack(np.unravel_index(rng.choice(np.prod(shape), n_antennas, False), shape))
+    skew = np.eye(len(shape), 3) + np.tril(rng.uniform(-0.5, 0.5, (len(shape), 3)), -1)
+    basis = skew * rng.uniform(0.3, 9, (len(shape), 1)) @ np.linalg.qr(rng.normal(size=(3, 3)))[0]
+    positions = (cells @ basis).round(digits)
+    assert_fits(gb.AntennaArray.from_positions(positions), positions, 1e-5)
+
+
+def test_a_fit_that_loses_signal_is_named_by_the_engine():
+    positions = GRID.positions + np.random.default_rng(0).normal(0, 0.015, (40, 3))
+    array = gb.AntennaArray.from_positions(positions)
+    gb.Beamformer(array, 1e8)
+    with pytest.warns(RuntimeWarning, match=r"loses up to \d\.\d% of a source's power at 600 MHz"):
+        gb.Beamformer(array, [1e8, 6e8])
+
+
+def test_earth_centred_positions_need_a_site():
+    from astropy.coordinates import EarthLocation
+
+    site, steps = gb.Site(-30.7, 21.4, 1050), [(0, 0, 0), (1e-4, 0, 0), (0, 1e-4, 0), (0, 0, 2)]
+    places = EarthLocation.from_geodetic(*np.add([21.4, -30.7, 1050], steps).T)
+    itrf = np.column_stack([places.x.value, places.y.value, places.z.value])
+    with pytest.raises(ValueError, match="Earth-centred; give site"):
+        gb.TiedArrayBeamformer(itrf, 1e8, directions=[[0, 0]])
+    array = gb.AntennaArray.from_positions(itrf, site=site)
+    expected = [[0, 0, 0], [9.582, 0, 0], [0, 11.088, 0], [0, 0, 2]]
+    np.testing.assert_allclose(array.origin + array.positions, expected, atol=2e-3)
+    with pytest.raises(ValueError, match="km from the site"):
+        gb.AntennaArray.from_positions(itrf, site=gb.Site(30.7, 21.4))
+    assert gb.AntennaArray.from_positions(np.add(GRID.positions, [5e5, 6.35e6, 90])).shape == (5, 8)

@@ -98,8 +98,8 @@ def test_saved_beams_remember_which_antennas_were_flagged(gpubeam):
     assert error("localize a.h5") == (pytest.approx(wanted, rel=1e-3), "")
     with h5py.File("a.h5", "r+") as file:
         del file["array/live_inputs"]
-    too_small, warning = error("localize a.h5")
-    assert too_small < 0.7 * wanted and "give the same --gains" in warning
+    wrong, warning = error("localize a.h5")
+    assert wrong != pytest.approx(wanted, rel=0.3) and "give the same --gains" in warning
     assert error("localize a.h5 --gains gains.npy") == (pytest.approx(wanted, rel=1e-3), "")
 
 

@@ -143,7 +143,8 @@ def test_position_loss_of_a_snapped_array(rng):
     positions = rng.uniform(0, 12, (40, 3)) * [1, 1, 0]
     array = gb.AntennaArray.from_positions(positions, cell_size=0.3)
     x = phasors(positions, C, BEAMS[3:])[None, None]
-    kept = gb.Beamformer(array, C, directions=BEAMS[3:]).process(x).item() / 40
+    with pytest.warns(RuntimeWarning, match="loses up to 7.4%"):
+        kept = gb.Beamformer(array, C, directions=BEAMS[3:]).process(x).item() / 40
     assert 0.02 < array.position_loss(C, BEAMS[3]) == pytest.approx(1 - kept, abs=1e-5)
     assert array.position_loss(C) > array.position_loss(C, BEAMS[3]) > GRID.position_loss(C) == 0
 

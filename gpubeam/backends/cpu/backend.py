@@ -19,7 +19,7 @@ class HostBackend(Backend):
         self.name, self.path = transforms.name, transforms.path
         self._transforms, self.has_nufft = transforms, transforms.has_nufft
         layout, budget = plan.layout, resources.tile_bytes or TILE_BYTES
-        row_bytes = 4 * plan.sums_per_channel * plan.n_products * plan.grid.size
+        row_bytes = 4 * plan.sums_per_channel * plan.n_products * plan.width
         spectrum_bytes = 8 * plan.n_fine * layout.n_pol * layout.n_antennas
         # Room for sixteen rows, so that a GEMM does enough work for the weights that it reads.
         most = budget // (16 * row_bytes)
@@ -41,7 +41,7 @@ class HostBackend(Backend):
     ) -> Any:
         plan, layout = self.plan, self.plan.layout
         voltages, mask, n_times, encoding = check_host_block(layout, voltages, mask)
-        out = host_output(out, self.output_shape(n_times, shaping), np.float32, voltages)
+        out = host_output(out, self.output_shape(n_times, shaping), shaping.dtype, voltages)
 
         samples = layout.to_standard(voltages)[:, :, None]
         n_spectra = plan.count_spectra(self.n_held + n_times)
@@ -50,11 +50,12 @@ class HostBackend(Backend):
             self.n_open, n_spectra, plan.time_average, self._max_rows, self._max_spectra
         )
         for channels in self._tiles:
+            self._transforms.begin_tile(shaping, channels)
             tile = samples[:, channels.coarse]
             tile_keep = None if keep is None else keep[:, channels.coarse]
             tile_gains = gains if len(gains) == 1 else gains[channels.coarse]
             for rows, runs in batches:
-                shape = (size(channels.sums), size(rows), plan.n_products, plan.grid.size)
+                shape = (size(channels.sums), size(rows), plan.n_products, plan.width)
                 sums = self._buffer("sums", shape, np.float32)
                 for run in runs:
                     self._sum(run, channels, tile, encoding, tile_keep, tile_gains, sums)

@@ -8,6 +8,7 @@ import scipy.fft
 import scipy.sparse
 
 from gpubeam.backends.plan import MEAN, SEPARATE, STOKES_LINEAR, Plan
+from gpubeam.backends.schedule import Channels
 from gpubeam.dtypes import AnyArray, BoolArray, ComplexArray, FloatArray
 from gpubeam.samples import COMPLEX64, decode_items
 from gpubeam.threads import share_work
@@ -56,6 +57,9 @@ class NumpyTransforms:
                 (ones, (cells, antennas)), (n_cells, len(cells))
             )
 
+    def begin_tile(self, shaping: Shaping, channels: Channels) -> None:
+        """The sums that follow are of these channels. An FFT is the same for all."""
+
     def sum_powers(
         self,
         samples: AnyArray,
@@ -87,14 +91,14 @@ class NumpyTransforms:
             rows, channels = tile
             tile_gains = gains[coarse[channels] % len(gains), None]
             total = np.zeros(out[channels, rows].shape)
-            for times in _slices(length, time_step):
+            for times in slices(length, time_step):
                 values = decode_items(samples[rows, times, channels], encoding, conjugate)
                 kept = None if keep is None else keep[rows, times][..., coarse[channels]]
                 apply_gains(values, tile_gains, kept)
                 total += self._products(self._form_beams(values))
             out[channels, rows] = total
 
-        tiles = itertools.product(_slices(n_rows, row_step), _slices(n_channels, channel_step))
+        tiles = itertools.product(slices(n_rows, row_step), slices(n_channels, channel_step))
         share_work(sum_tile, list(tiles), self._threads)
 
     def sum_fine_powers(
@@ -124,7 +128,7 @@ class NumpyTransforms:
             self._upchannelize(rest, encoding, spectra[n_early:])
         self.sum_powers(spectra, COMPLEX64, False, keep, gains, out)
 
-    def regrid(self, beams: FloatArray, shaping: Shaping, channels: slice) -> FloatArray:
+    def regrid(self, beams: FloatArray, shaping: Shaping, channels: slice) -> AnyArray:
         """From (channel, ..., FFT beam) to (channel, ..., beam), with those channels' weights."""
         return apply_shaping(beams, shaping, channels, self._threads)
 
@@ -175,9 +179,9 @@ class NumpyTransforms:
             fine = scipy.fft.fft(folded, axis=1, overwrite_x=True)
             out[spectra, channels] = fine[:, :: -1 if plan.descending else 1].swapaxes(1, 2)
 
-        spans = _slices(len(out), spectrum_step), _slices(out.shape[1], room // spectrum_step)
+        spans = slices(len(out), spectrum_step), slices(out.shape[1], room // spectrum_step)
         share_work(split_tile, list(itertools.product(*spans)), self._threads)
 
 
-def _slices(length: int, step: int) -> list[slice]:
+def slices(length: int, step: int) -> list[slice]:
     return [slice(start, start + step) for start in range(0, length, step)]

@@ -16,7 +16,7 @@ from gpubeam.backends.schedule import Channels, size
 class Averager:
     def __init__(self, plan: Plan, regridder: Regridder) -> None:
         self._plan, self._regridder = plan, regridder
-        self._width = plan.n_products * plan.grid.size
+        self._width = plan.n_products * plan.width
         n_fine = plan.layout.n_channels * plan.n_fine
         n_sums = n_fine // plan.fine_average if plan.time_average > 1 else 1
         # A kernel reads these only after one has written them, so they need no clearing. They are
@@ -61,7 +61,7 @@ class Averager:
             pieces=pieces,
             rows=batch.rows,
             pick=self._regridder.pick,
-            n_beams=plan.grid.size,
+            n_beams=plan.width,
             n_products=plan.n_products,
             n_merged=plan.early_average * plan.late_average,
             carry=carry,
@@ -75,7 +75,7 @@ class Averager:
         self, batch: Batch, channels: Channels, pieces: Any, carry: Any, counts: Offset, out: Offset
     ) -> Steps:
         plan, n_rows = self._plan, batch.rows.n_complete
-        shape = (size(channels.regridded), max(1, n_rows) * plan.n_products, plan.grid.size)
+        shape = (size(channels.regridded), max(1, n_rows) * plan.n_products, plan.width)
         sums = self._sums.take(shape, np.float32)
         yield kernel("collect")(
             total=sums.size,

@@ -17,7 +17,7 @@ from gpubeam.backends.cuda.regridding import Regridder
 from gpubeam.backends.cuda.samples import Addresses, Samples, describe_layout
 from gpubeam.backends.cuda.specialization import specialize, specialize_upchannelizer
 from gpubeam.backends.cuda.spectra import Upchannelizer
-from gpubeam.backends.cuda.stages import FusedStage, GeneralStage
+from gpubeam.backends.cuda.stages import FusedStage, GeneralStage, Stage
 from gpubeam.backends.cuda.tiling import Batch, Tiling, choose_tiling, cut_batches, cut_rows
 from gpubeam.backends.plan import Plan, Resources
 from gpubeam.backends.schedule import Channels, size
@@ -38,13 +38,11 @@ class CudaBackend(Backend):
         self._feeder = Feeder(plan.layout, resources)
         self._feeder.outlast(self)
         with self._feeder.ordered():
-            sizes = specialize(plan) if resources.fused else None
-            self._stage = GeneralStage(plan) if sizes is None else FusedStage(plan, sizes)
+            self._stage, self._regridder = self._make_parts(resources)
             self._upchannelizer = None
             if plan.n_fine > 1:
                 fine_sizes = specialize_upchannelizer(plan) if resources.fused else None
                 self._upchannelizer = Upchannelizer(plan, fine_sizes)
-            self._regridder = Regridder(plan.grid.lengths, self.has_nufft)
             self._averager = Averager(plan, self._regridder)
             self._gain_upload = Upload("gains")  # as the stage arranges them
             self._pieces = Buffer("partial sums")  # as the stage writes them
@@ -55,12 +53,18 @@ class CudaBackend(Backend):
         self._replay, self._longest = Replay(), 1
         self._arranged_for: object = None
 
+    def _make_parts(self, resources: Resources) -> tuple[Stage, Regridder]:
+        plan = self.plan
+        sizes = specialize(plan) if resources.fused else None
+        stage = GeneralStage(plan) if sizes is None else FusedStage(plan, sizes)
+        return stage, Regridder(plan.grid.lengths, self.has_nufft)
+
     def process(
         self, voltages: Any, mask: Any, out: Any, stream: Any, gains: ComplexArray, shaping: Shaping
     ) -> Any:
         job = Job(
             output_shape=partial(self.output_shape, shaping=shaping),
-            dtype=np.float32,
+            dtype=shaping.dtype,
             samples_per_row=self.plan.time_average * self.plan.n_fine,
             prepare=partial(self._prepare, gains, shaping),
             consume=self._consume,
@@ -117,7 +121,7 @@ class CudaBackend(Backend):
             snapshot_bytes += self._upchannelizer.snapshot_bytes
         return (
             n_channels * n_spectra * plan.n_fine * plan.layout.n_pol * snapshot_bytes
-            + n_sums * rows.n_rows * rows.n_pieces * 4 * plan.n_products * plan.grid.size
+            + n_sums * rows.n_rows * rows.n_pieces * 4 * plan.n_products * plan.width
             + n_sums // plan.early_average * rows.n_complete * self._averager.row_bytes()
         )
 
@@ -150,9 +154,9 @@ class CudaBackend(Backend):
                 held, samples, batch.first_spectrum, rows.n_spectra
             )
         gains = self._gains if len(self._gains) == 1 else self._gains[channels.coarse]
-        shape = size(channels.sums), rows.n_rows, rows.n_pieces, plan.n_products, plan.grid.size
+        shape = size(channels.sums), rows.n_rows, rows.n_pieces, plan.n_products, plan.width
         pieces = self._pieces.take(shape, np.float32)
-        yield from self._stage(samples, rows, gains, pieces)
+        yield from self._stage(samples, rows, gains, pieces, channels)
         yield from self._averager(samples, batch, channels, pieces)
 
     def counts(self) -> Any:
@@ -172,7 +176,7 @@ class CudaBackend(Backend):
         keep = np.empty((0, layout.n_channels), bool)
         with self._feeder.ordered():
             if self.n_open:
-                sums = self._averager.open_sums.get().reshape(-1, plan.n_products, plan.grid.size)
+                sums = self._averager.open_sums.get().reshape(-1, plan.n_products, plan.width)
                 counts = self._averager.open_counts.get()[:: plan.n_fine]
             if self._upchannelizer is not None and self.n_held:
                 held = self._upchannelizer.held[: self.n_held].get()

@@ -28,7 +28,7 @@ class Regridder:
         self._lags = Transform(lengths)
         if has_nufft:
             self._nufft = NufftKernel(lengths)
-        self.n_beams = 0
+        self.n_beams = 0  # float32 values in one product of the output
         self.sum_bytes = 0  # of work buffers, for one product of one row of one channel
         self.places: object = None  # changes if steps that were made before no longer hold
 
@@ -46,16 +46,18 @@ class Regridder:
         if shaping is self._shaping:
             return
         self._shaping = None
-        regridding = shaping.regridding
-        if isinstance(regridding, Nufft):
-            tables = self._nufft.arrange(regridding)
-        else:
-            tables = _arrange(shaping)
+        tables = self._arrange(shaping)
         self._tables = {name: self._send(name, table) for name, table in tables.items()}
-        self.n_beams = math.prod(shaping.beam_shape)
+        self.n_beams = math.prod(shaping.beam_shape) * shaping.dtype.itemsize // 4
         self.sum_bytes = self._count_bytes(shaping)
         self.places = [(name, table.shape, table.data.ptr) for name, table in self._tables.items()]
         self._shaping = shaping
+
+    def _arrange(self, shaping: Shaping) -> dict[str, AnyArray]:
+        regridding = shaping.regridding
+        return (
+            self._nufft.arrange(regridding) if isinstance(regridding, Nufft) else _arrange(shaping)
+        )
 
     def _send(self, name: str, table: AnyArray) -> Any:
         if name not in self._uploads:

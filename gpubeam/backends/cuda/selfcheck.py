@@ -5,11 +5,12 @@ from dataclasses import replace
 
 import cupy
 
-from gpubeam.backends.comparison import Mismatch, compare_beams, compare_tied
+from gpubeam.backends.comparison import Mismatch, compare_beams, compare_pairs, compare_tied
 from gpubeam.backends.cuda.backend import CudaBackend
+from gpubeam.backends.cuda.pairs import CudaPairs
 from gpubeam.backends.cuda.specialization import specialize, specialize_upchannelizer
 from gpubeam.backends.cuda.tied import CudaTied
-from gpubeam.backends.plan import TILE_BYTES, Plan, Resources, channel_unit
+from gpubeam.backends.plan import TILE_BYTES, PairPlan, Plan, Resources, channel_unit
 from gpubeam.samples import Layout
 from gpubeam.weights import nufft
 from gpubeam.weights.shaping import Shaper
@@ -33,11 +34,20 @@ def open_checked_tied(layout: Layout, resources: Resources) -> CudaTied:
     return CudaTied(layout, resources)
 
 
+def open_checked_pairs(plan: PairPlan, resources: Resources) -> CudaPairs:
+    if resources.self_check:
+        compare_pairs(CudaPairs(*_made_small(plan, resources)))
+    return CudaPairs(plan, resources)
+
+
 def _open(plan: Plan, resources: Resources, shaper: Shaper) -> CudaBackend:
     if resources.self_check:
-        unit = channel_unit(plan.channel_average, plan.n_fine)
-        layout = replace(plan.layout, n_channels=min(plan.layout.n_channels, max(2, unit)))
-        small = replace(plan, layout=layout, time_average=min(plan.time_average, 3))
-        modest = replace(resources, tile_bytes=min(resources.tile_bytes or TILE_BYTES, TILE_BYTES))
-        compare_beams(CudaBackend(small, modest), shaper)
+        compare_beams(CudaBackend(*_made_small(plan, resources)), shaper)
     return CudaBackend(plan, resources)
+
+
+def _made_small(plan: Plan, resources: Resources) -> tuple[Plan, Resources]:
+    unit = channel_unit(plan.channel_average, plan.n_fine)
+    layout = replace(plan.layout, n_channels=min(plan.layout.n_channels, max(2, unit)))
+    small = replace(plan, layout=layout, time_average=min(plan.time_average, 3))
+    return small, replace(resources, tile_bytes=min(resources.tile_bytes or TILE_BYTES, TILE_BYTES))

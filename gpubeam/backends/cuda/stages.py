@@ -4,7 +4,7 @@ Pieces are float32 (channel × sums_per_channel, row, piece, product, beam).
 """
 
 import math
-from typing import Any
+from typing import Any, Protocol
 
 import cupy
 import numpy as np
@@ -14,7 +14,21 @@ from gpubeam.backends.cuda.memory import Transform, constant
 from gpubeam.backends.cuda.samples import Rows, Samples
 from gpubeam.backends.cuda.specialization import FusedSizes
 from gpubeam.backends.plan import Plan
+from gpubeam.backends.schedule import Channels
 from gpubeam.dtypes import ComplexArray, IntArray
+
+
+class Stage(Protocol):
+    path: str
+    snapshot_bytes: int  # of work buffers, for one polarization of one spectrum
+    min_snapshots: int  # in a piece, for it to be worth its threads
+    enough_sums: int  # to keep the GPU busy
+
+    def arrange_gains(self, gains: ComplexArray) -> ComplexArray: ...
+
+    def __call__(
+        self, samples: Samples, rows: Rows, gains: Any, pieces: Any, channels: Channels
+    ) -> Steps: ...
 
 
 def gain_stride(gains: Any) -> int:
@@ -57,7 +71,7 @@ class GeneralStage:
     """Co-add, then cuFFT along one axis at a time, on the occupied rows only; then square."""
 
     path = "general"
-    min_snapshots = 4  # in a piece, for it to be worth a thread
+    min_snapshots = 4
 
     def __init__(self, plan: Plan) -> None:
         self._plan, grid = plan, plan.grid
@@ -73,13 +87,14 @@ class GeneralStage:
         self._beam_of_slot = constant(beams.T, "tables")
         self._transpose, self._square = kernel("transpose_voltages"), kernel("square")
         self.snapshot_bytes = Transform.BYTES_PER_VALUE * int(np.dot(self._n_lines, grid.lengths))
-        # Sums that keep the GPU busy.
         self.enough_sums = -(-2048 * _count_multiprocessors() // grid.size)
 
     def arrange_gains(self, gains: ComplexArray) -> ComplexArray:
         return gains
 
-    def __call__(self, samples: Samples, rows: Rows, gains: Any, pieces: Any) -> Steps:
+    def __call__(
+        self, samples: Samples, rows: Rows, gains: Any, pieces: Any, channels: Channels
+    ) -> Steps:
         plan, grid = self._plan, self._plan.grid
         n_snapshots = samples.n_channels * samples.n_times * samples.n_fine * samples.n_pol
         done = None
@@ -140,7 +155,9 @@ class FusedStage:
         arranged[:, :, self._cell_of_antenna] = by_block.swapaxes(2, 3)
         return arranged
 
-    def __call__(self, samples: Samples, rows: Rows, gains: Any, pieces: Any) -> Steps:
+    def __call__(
+        self, samples: Samples, rows: Rows, gains: Any, pieces: Any, channels: Channels
+    ) -> Steps:
         plan = self._plan
         yield self._fused.on_grid(
             pieces.size // (self._sizes.powers * plan.grid.size),

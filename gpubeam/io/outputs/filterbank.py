@@ -1,6 +1,6 @@
-"""SIGPROC filterbank output: one file for each beam, of float32 in descending channels."""
+"""SIGPROC filterbank output: one file for each beam, in descending channels."""
 
-import re
+import math
 import struct
 import warnings
 from collections.abc import Sequence
@@ -8,65 +8,93 @@ from pathlib import Path
 
 import numpy as np
 
-from gpubeam.geometry.directions import angles_from_directions
+from gpubeam.geometry.site import Site
 from gpubeam.io.containers import first_bytes
-from gpubeam.io.outputs.stored import Heading, Rows
+from gpubeam.io.outputs import eight_bits, sets
+from gpubeam.io.outputs.stored import Heading, Rows, Writer
 from gpubeam.names import option
-from gpubeam.weights.channels import even_step
 
+NAME, NEEDS_SKY = "filterbank", True
 SUFFIXES: tuple[str, ...] = (".fil",)
+OWN_OPTIONS: tuple[str, ...] = ("bits", "split_products", "telescope_id", "rollover")
+# PRESTO's numbers, by latitude and longitude: Parkes, GBT, ATA, LOFAR, CHIME, MWA and MeerKAT.
+_TELESCOPES = {
+    4: (-32.998, 148.264),
+    6: (38.433, -79.840),
+    9: (40.817, -121.470),
+    11: (52.915, 6.870),
+    20: (49.321, -119.624),
+    30: (-26.703, 116.671),
+    64: (-30.711, 21.444),
+}
+
+
+def bits(wanted: int) -> int:
+    return wanted
 
 
 def file_names(output: Path, heading: Heading) -> list[Path]:
-    """Files are told apart by number, so that no name from a table can steer a path."""
-    if heading.beams.directions is None:
+    beams = heading.beams
+    if beams.directions is None:
         raise ValueError(
             f"filterbank output needs {option('directions')}; FFT beams move with frequency"
         )
-    _channel_step(heading)
-    numbers = range(len(heading.beams.directions))
-    return [output.with_name(f"{output.stem}-{i:04d}{output.suffix}") for i in numbers]
+    step = _channel_step(heading)
+    if step > 1.5 * heading.channel_width:
+        warnings.warn(
+            f"the channels are {heading.channel_width:g} Hz wide and {step:g} Hz apart, and a "
+            "filterbank can say only how far apart they are",
+            stacklevel=2,
+        )
+    if len(beams.products) > 1 and not heading.split_products:
+        warnings.warn(
+            f"PRESTO and sigpyproc miscount a filterbank of {len(beams.products)} products; "
+            f"{option('split_products', True)} gives each a file of its own",
+            stacklevel=2,
+        )
+    labels = [f"-{product}" for product in beams.products] if heading.split_products else [""]
+    return sets.numbered(output, len(beams.directions), labels)
 
 
-def leftovers(output: Path, n_files: int) -> list[Path]:
-    """Higher numbers of an earlier run. Other files that a search would take are only named."""
-    pattern = re.compile(rf"{re.escape(output.stem)}-(\d{{4,}})(\..+)?\.(?i:fil)")
-    own, others = [], []
-    for path in sorted(output.parent.iterdir()):
-        if (found := pattern.fullmatch(path.name)) is None or not path.is_file():
-            continue
-        number, is_plain = int(found[1]), found[2] is None and path.suffix == output.suffix
-        if is_plain and number >= n_files and _is_numbered(path, number):
-            own.append(path)
-        elif not is_plain or number >= n_files:
-            others.append(path.name)
-    if others:
-        listed = ", ".join(others[:5]) + ", ..." * (len(others) > 5)
-        warnings.warn(f"beside the new filterbanks lie older ones: {listed}", stacklevel=2)
-    return own
+def leftovers(output: Path, files: Sequence[Path]) -> list[Path]:
+    return sets.leftovers(output, files, is_own)
 
 
-def _is_numbered(path: Path, number: int) -> bool:
-    """Whether gpubeam wrote this file as that one of a set, and it is not just named so."""
-    header = first_bytes(path, 1024)
-    beams = (_field("ibeam") + _field(first + number) for first in (0, 1))
-    return _field("machine_id") + _field(0) in header and any(beam in header for beam in beams)
+def is_own(path: Path) -> bool:
+    """By the first keys that gpubeam writes, in its order."""
+    start = first_bytes(path, 1024)
+    keys: list[str | int] = ["machine_id", 0, "data_type", 1, "nbits"]
+    return (
+        start.startswith(_field("HEADER_START") + _field("source_name"))
+        and b"".join(map(_field, keys)) in start
+    )
+
+
+def open_writer(paths: Sequence[Path], heading: Heading) -> Writer:
+    writer = _Writer(paths, heading)
+    return eight_bits.for_powers(writer, heading) if heading.bits == 8 else writer
 
 
 def _channel_step(heading: Heading) -> float:
-    """Hz from one channel of the file to the next, which is negative."""
-    falling = np.sort(heading.beams.frequencies)[::-1]
-    if len(falling) == 1:
-        return -abs(heading.channel_width)
-    if (step := even_step(falling, heading.frequency_precision)) is None:
-        raise ValueError("filterbank output needs evenly spaced frequencies; write HDF5 instead")
-    if abs(step) > 1.5 * abs(heading.channel_width):
-        warnings.warn(
-            f"the channels are {abs(heading.channel_width):g} Hz wide and {-step:g} Hz apart, and "
-            "a filterbank can say only how far apart they are",
-            stacklevel=2,
-        )
-    return step
+    return heading.channel_step(np.sort(heading.beams.frequencies), "filterbank output")
+
+
+def _telescope_id(site: Site | None) -> int:
+    """That of an observatory within about 3 km, or 0."""
+    for number, (latitude, longitude) in _TELESCOPES.items() if site else ():
+        if (
+            site
+            and math.hypot(site.latitude - latitude, (site.longitude - longitude + 180) % 360 - 180)
+            < 0.03
+        ):
+            return number
+    return 0
+
+
+def _packed_angle(angle: float) -> float:
+    """As hhmmss.s or ddmmss.s."""
+    sign, whole, minutes, seconds = sets.sexagesimal(angle, 4)
+    return (10000 * whole + 100 * minutes + seconds) * (-1 if sign == "-" else 1)
 
 
 def _field(value: str | int | float) -> bytes:
@@ -78,30 +106,36 @@ def _field(value: str | int | float) -> bytes:
 
 
 class _Writer:
+    n_clipped = 0
+
     def __init__(self, paths: Sequence[Path], heading: Heading) -> None:
         beams, step = heading.beams, _channel_step(heading)
         self._paths, self._order = paths, np.argsort(-beams.frequencies)
         assert beams.directions is not None
-        azimuths, elevations = angles_from_directions(beams.directions)
-        for beam, path in enumerate(paths):
+        per_beam, given_id = len(paths) // len(beams.directions), heading.telescope_id
+        self._is_split = per_beam > 1
+        for number, path in enumerate(paths):
+            beam = number // per_beam
+            east, north, up = beams.directions[beam]
+            ra, dec = (0.0, 0.0) if heading.equatorial is None else heading.equatorial[beam]
             header: dict[str, str | int | float] = {
-                "source_name": (beams.beam_names and beams.beam_names[beam]) or f"beam{beam}",
-                "telescope_id": 0,
+                "source_name": heading.beam_name(beam),
+                "telescope_id": _telescope_id(beams.site) if given_id is None else given_id,
                 "machine_id": 0,
                 "data_type": 1,
-                "nbits": 32,
-                "nbeams": len(paths),
-                "ibeam": beam,
-                "nifs": len(beams.products),
+                "nbits": heading.bits,
+                "nbeams": len(beams.directions),
+                "ibeam": beam + 1,
+                "nifs": len(beams.products) // per_beam,
                 "nchans": len(beams.frequencies),
                 "fch1": beams.frequencies.max() / 1e6,
-                "foff": step / 1e6,
+                "foff": -step / 1e6,
                 "tstart": (beams.start_mjd or 0.0) + heading.delay / 86400,
                 "tsamp": beams.time_step,
-                "az_start": azimuths[beam],
-                "za_start": 90 - elevations[beam],
-                "src_raj": 0.0,
-                "src_dej": 0.0,
+                "az_start": math.degrees(math.atan2(east, north)) % 360,
+                "za_start": math.degrees(math.atan2(math.hypot(east, north), up)),
+                "src_raj": _packed_angle(ra % 360 / 15) % 240000,
+                "src_dej": _packed_angle(dec),
             }
             fields = [part for item in header.items() for part in item]
             with path.open("xb") as file:
@@ -109,14 +143,12 @@ class _Writer:
 
     def append(self, rows: Rows) -> None:
         # (beam, time, [product,] channel). Files are opened in turn: there may be thousands.
-        by_beam = np.moveaxis(rows.values[:, self._order], (-1, 1), (0, -1))
-        for path, values in zip(self._paths, by_beam, strict=True):
+        by_file = np.moveaxis(rows.values[:, self._order], (-1, 1), (0, -1))
+        if self._is_split:
+            by_file = by_file.swapaxes(1, 2).reshape(len(self._paths), len(rows.times), -1)
+        for path, values in zip(self._paths, by_file, strict=True):
             with path.open("ab") as file:
-                file.write(values.astype("<f4").tobytes())
+                file.write(values.astype(values.dtype.newbyteorder("<")).tobytes())
 
     def close(self, *, complete: bool) -> None:
         """The format cannot say that a file is incomplete; its name does."""
-
-
-def open_writer(paths: Sequence[Path], heading: Heading) -> _Writer:
-    return _Writer(paths, heading)

@@ -5,28 +5,41 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Protocol
 
-from gpubeam.io.outputs import filterbank, hdf5
+from gpubeam.io.outputs import filterbank, hdf5, pipe
 from gpubeam.io.outputs.stored import Heading, Writer
 
 
 class Format(Protocol):
     """What the module of each format has."""
 
+    NAME: str
     SUFFIXES: tuple[str, ...]
+    OWN_OPTIONS: tuple[str, ...]  # those that it obeys, among the ones that not all formats do
+    NEEDS_SKY: bool  # whether its header has a right ascension and a declination
+
+    def bits(self, wanted: int) -> int:
+        """Of each real number that it writes."""
 
     def file_names(self, output: Path, heading: Heading) -> list[Path]:
         """The files to write. It refuses beams that the format cannot hold."""
 
-    def leftovers(self, output: Path, n_files: int) -> list[Path]:
-        """Files of an earlier output of this name that the new files do not replace."""
+    def leftovers(self, output: Path, files: Sequence[Path]) -> list[Path]:
+        """Files of an earlier output of this name that the new `files` do not replace."""
+
+    def is_own(self, path: Path) -> bool:
+        """Whether gpubeam wrote this file, which is not just named so."""
 
     def open_writer(self, paths: Sequence[Path], heading: Heading) -> Writer: ...
 
 
+# Those of beam powers. Voltage beams go to `dada`.
 FORMATS: tuple[Format, ...] = (hdf5, filterbank)
 
 
 def format_for(output: Path) -> Format:
+    if output == pipe.STANDARD_OUTPUT:
+        pipe.check_is_no_terminal()
+        return pipe
     for module in FORMATS:
         if output.suffix.lower() in module.SUFFIXES:
             return module

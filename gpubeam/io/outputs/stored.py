@@ -1,10 +1,14 @@
 """What an output holds, whatever its format."""
 
-from dataclasses import dataclass
-from typing import Any, NamedTuple, Protocol
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple, Protocol, Self
+
+import numpy as np
 
 from gpubeam.dtypes import AnyArray, BoolArray, FloatArray, IntArray
 from gpubeam.geometry.array import AntennaArray
+from gpubeam.geometry.site import Site
+from gpubeam.weights.channels import even_step
 
 
 @dataclass(frozen=True, eq=False)
@@ -15,10 +19,10 @@ class StoredBeams:
     counts: IntArray  # (time, channel) samples kept in each average
     times: FloatArray  # s from the recording's first sample to the centre of each average
     frequencies: FloatArray  # Hz
-    directions: FloatArray | None  # (beam, 3); None for FFT beams and for baseline weights
+    directions: FloatArray | None  # (beam, 3) at the start; None for FFT beams and baseline weights
     beam_names: list[str] | None
     products: tuple[str, ...]
-    array: AntennaArray
+    array: AntennaArray  # Off a lattice it is one cell, and holds the positions as residuals.
     antenna_names: list[str] | None
     time_step: float  # s
     start_mjd: float | None  # UTC, of the recording's first sample
@@ -26,6 +30,11 @@ class StoredBeams:
     complete: bool = True
     # (channel or 1, pol, antenna), false where a gain was zero; None if no gains are recorded
     live_inputs: BoolArray | None = None
+    site: Site | None = None
+    sources: FloatArray | None = None  # (beam, 2) ICRS degrees that were followed; NaN for the Sun
+    # If the beams moved: each pointing's start in seconds, and its directions (pointing, beam, 3).
+    pointing_times: FloatArray | None = None
+    pointings: FloatArray | None = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,6 +45,39 @@ class Heading:
     channel_width: float  # Hz, of an output channel
     frequency_precision: float  # Hz, to which the recording stored its frequencies
     delay: float  # s from the recording's first sample to the start of the first row
+    equatorial: FloatArray | None = None  # (beam, 2) ICRS degrees at that time, if they are known
+    n_averaged: int = 1  # independent samples in a power
+    bits: int = 32
+    split_products: bool = False
+    telescope_id: int | None = None
+
+    def of_channels(self, some: slice) -> Self:
+        beams, live = self.beams, self.beams.live_inputs
+        own = replace(
+            beams,
+            power=beams.power[:, some],
+            counts=beams.counts[:, some],
+            frequencies=beams.frequencies[some],
+            live_inputs=live if live is None or len(live) == 1 else live[some],
+        )
+        return replace(self, beams=own)
+
+    def channel_step(self, frequencies: FloatArray, what: str) -> float:
+        """Hz between these, the output's frequencies in some order, which must be even."""
+        if len(frequencies) == 1:
+            return self.channel_width
+        if (step := even_step(frequencies, self.frequency_precision)) is None:
+            raise ValueError(f"{what} needs evenly spaced frequencies")
+        return step
+
+    def beam_name(self, beam: int) -> str:
+        return (self.beams.beam_names and self.beams.beam_names[beam]) or f"beam{beam}"
+
+
+class Pointing(NamedTuple):
+    start: float  # s from the recording's first sample
+    directions: FloatArray  # (beam, 3); a source that has set is below the horizon
+    is_recorded: bool  # false while the beams are where the heading says
 
 
 class Rows(NamedTuple):
@@ -44,9 +86,20 @@ class Rows(NamedTuple):
     values: AnyArray  # (time, channel, ...)
     counts: IntArray  # (time, channel) samples kept in each
     times: FloatArray  # s from the recording's first sample to the centre of each
+    pointing: Pointing | None = None
+
+    def take(self, some: slice) -> "Rows":
+        return Rows(self.values[some], self.counts[some], self.times[some], self.pointing)
+
+    def is_kept(self) -> BoolArray:
+        """Broadcasts to `values`. False for masked averages, and for sources that have set."""
+        kept = np.expand_dims(self.counts > 0, tuple(range(2, self.values.ndim)))
+        return kept if self.pointing is None else kept & (self.pointing.directions[:, 2] >= 0)
 
 
 class Writer(Protocol):
+    n_clipped: int  # values that did not fit the format's numbers
+
     def append(self, rows: Rows) -> None:
         """Once this returns, the rows can be read even if the process is killed."""
 

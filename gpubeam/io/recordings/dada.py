@@ -17,8 +17,8 @@ from gpubeam.io.recordings.timeline import MAX_LOST, Span, equal_blocks, join
 SUFFIXES: tuple[str, ...] = (".dada",)
 OWN_OPTIONS: tuple[str, ...] = ("block_samples",)
 # Files with other values of these keys are of another time, band or source.
-_IDENTITY = ("UTC_START", "MJD_START", "PICOSECONDS", "FREQ", "CHAN0_IDX", "STREAM_SUBBAND_ID")
-_MEANING = ("BW", "TSAMP", "NBIT", "NDIM", "NPOL", "NCHAN", "NANT", "ORDER", "ENCODING", "ENDIAN")
+IDENTITY = ("UTC_START", "MJD_START", "PICOSECONDS", "FREQ", "CHAN0_IDX", "STREAM_SUBBAND_ID")
+MEANING = ("BW", "TSAMP", "NBIT", "NDIM", "NPOL", "NCHAN", "NANT", "ORDER", "ENCODING", "ENDIAN")
 
 
 def recognizes(path: Path) -> bool:
@@ -59,9 +59,9 @@ def _chain(path: Path, first: Cards, offset: int, block_bytes: int) -> list[Span
             if other.name > path.name:
                 warnings.warn(f"{error}; so that file is not read", stacklevel=2)
             continue
-        if position < start or any(_differs(first, cards, key) for key in _IDENTITY):
+        if position < start or any(_differs(first, cards, key) for key in IDENTITY):
             continue
-        changed = [key for key in _MEANING if _differs(first, cards, key)]
+        changed = [key for key in MEANING if _differs(first, cards, key)]
         if changed or position in files:
             cause = f"its {changed[0]} differs" if changed else "its OBS_OFFSET is another file's"
             if position > start or "UTC_START" in first.values:

@@ -67,7 +67,9 @@ def read_epoch(cards: Cards) -> Decimal | None:
     epoch = mjd_from_unix(seconds + (cards.exact("PICOSECONDS") or Decimal()) / 10**12)
     if mjd:
         last_digit = Decimal(10) ** min(0, int(mjd.as_tuple().exponent))
-        if abs(mjd - epoch) > last_digit + Decimal("1e-10"):
+        # On a day that may end in a leap second, astropy's MJD is up to a second behind.
+        may_leap = text[5:10] in ("06-30", "12-31")
+        if abs(mjd - epoch) > last_digit + Decimal("1e-10") + Decimal(may_leap) / 86400:
             warnings.warn(
                 f"{cards.path}: MJD_START is {float(mjd - epoch) * 86400:.6g} s from UTC_START; "
                 f"using UTC_START, and {option('start_mjd')} overrules",

@@ -31,6 +31,9 @@ class Description:
     block_samples: int | None = None
     header_bytes: int = 0
     dataset: str | None = None
+    adc_rate: float | None = None  # ticks of a SPEAD timestamp in a second
+    sync_time: float | None = None  # Unix time of timestamp 0
+    first_channel: int = 0  # the number that SPEAD heaps give to the first channel
 
     def checked(self) -> Self:
         """The same with plain numbers, after warnings of values in the wrong unit."""
@@ -39,15 +42,18 @@ class Description:
         if self.conjugate is not None:
             as_flag("conjugate", self.conjugate)
         as_count("header_bytes", self.header_bytes, minimum=0)
+        as_count("first_channel", self.first_channel, minimum=0, limit=2**48)
         for name in ("n_channels", "n_pol", "n_antennas", "block_samples"):
             if (count := getattr(self, name)) is not None:
                 as_count(name, count, limit=2 if name == "n_pol" else 2**40)
-        seconds = self.sample_time
+        seconds, rate = self.sample_time, self.adc_rate
         return replace(
             self,
             first_frequency=_number("first_frequency", self.first_frequency, "Hz"),
             channel_width=_checked_width(_number("channel_width", self.channel_width, "Hz")),
             sample_time=None if seconds is None else as_size("sample_time", seconds, "s"),
+            adc_rate=None if rate is None else as_size("adc_rate", rate, "Hz"),
+            sync_time=_number("sync_time", self.sync_time, "s"),
             start_mjd=_checked_start(_number("start_mjd", self.start_mjd, "")),
         )
 

@@ -5,7 +5,18 @@ from pathlib import Path
 from typing import Any, Protocol
 
 from gpubeam.checks import as_choice
-from gpubeam.io.recordings import binary, dada, guppi, hdf5, mwax, npy, pipe
+from gpubeam.io.recordings import (
+    binary,
+    dada,
+    guppi,
+    hdf5,
+    mwax,
+    npy,
+    pipe,
+    spead,
+    spead_udp,
+    standard_input,
+)
 from gpubeam.io.recordings.description import Description
 from gpubeam.io.recordings.recording import Contents, Recording, make_recording
 from gpubeam.names import warn_unused
@@ -29,20 +40,23 @@ FORMATS: dict[str, Format] = {
     "hdf5": hdf5,
     "binary": binary,
     "mwax": mwax,
+    "spead": spead,
 }
 STANDARD_INPUT = Path("-")
 
 
 def open_recording(path: str | os.PathLike[str], **description: Any) -> Recording:
-    """Opens a GUPPI RAW, PSRDADA, MWAX, .npy, HDF5 or headerless recording. "-" is standard input.
+    """Opens a GUPPI RAW, PSRDADA, MWAX, .npy, HDF5, SPEAD or headerless recording.
 
-    A recording that goes on in later files is opened whole. The keywords say what its header does
-    not, and overrule what it does.
+    "-" is standard input, and "udp://HOST:PORT" a live SPEAD stream. A recording that goes on in
+    later files is opened whole. The keywords say what its header does not, and overrule what it
+    does.
 
     Parameters
     ----------
     file_format
-        "guppi", "dada", "mwax", "npy", "hdf5" or "binary". By default the file itself tells.
+        "guppi", "dada", "mwax", "npy", "hdf5", "spead" or "binary". By default
+        the file itself tells.
     sample_format, axes, conjugate
         As for `Beamformer`.
     n_channels, n_pol, n_antennas
@@ -59,6 +73,11 @@ def open_recording(path: str | os.PathLike[str], **description: Any) -> Recordin
         Bytes to skip before headerless samples.
     dataset
         The HDF5 dataset of voltages. The default is "voltages", or the only one.
+    adc_rate, sync_time
+        SPEAD timestamps count this many ticks a second from this Unix time. The default rate is
+        twice the width of all the channels.
+    first_channel
+        The number that SPEAD heaps give to the first channel.
     """
     return open_described(Path(path), Description(**description))
 
@@ -68,7 +87,11 @@ def open_described(path: Path, stated: Description) -> Recording:
     if stated.file_format is not None:
         as_choice("file_format", stated.file_format, FORMATS)
     if path == STANDARD_INPUT:
-        name, (file_format, contents) = pipe.NAME, pipe.read(stated)
+        name, (file_format, contents) = pipe.NAME, standard_input.read(stated)
+    elif spead_udp.is_address(path):
+        if stated.file_format not in (None, "spead"):
+            raise ValueError(f"a stream from the network must be spead, not {stated.file_format}")
+        file_format, (name, contents) = "spead", spead_udp.read(path, stated)
     elif path.exists() and not path.is_file():
         raise ValueError(f"{path} is not a regular file; to read a pipe, give - and redirect it")
     else:

@@ -102,7 +102,9 @@ class _Scan:
                 self.blocks.append(latest)
                 continue
             # The next header may even lie within the latest block, if that was cut short.
-            starts = self._header_starts(file, offset if latest is None else latest.data, size)
+            starts = self._header_starts(
+                file, offset if latest is None else latest.header_end, size
+            )
             whole = (s for s in starts if s != offset and self._read_block(file, path, s))
             resumed = next(whole, size)
             if latest is not None and self._holds_header(file, latest):
@@ -129,7 +131,7 @@ class _Scan:
         if "BLOCSIZE" not in cards.values or not self._is_one_header(file, offset, n_bytes):
             return None
         guppi_header.check_same(self._first, cards)
-        return FoundBlock(path, offset, data, packet), data + data_bytes
+        return FoundBlock(path, offset, offset + n_bytes, data, packet), data + data_bytes
 
     def _is_one_header(self, file: BinaryIO, offset: int, n_bytes: int) -> bool:
         """Not the end of one, where a cut block happens to end; nor a cut one and then another."""
@@ -142,7 +144,7 @@ class _Scan:
         return n_starts <= self._usual_starts
 
     def _holds_header(self, file: BinaryIO, block: FoundBlock) -> bool:
-        starts = self._header_starts(file, block.data, block.data + self._shape.n_bytes)
+        starts = self._header_starts(file, block.header_end, block.data + self._shape.n_bytes)
         return next(starts, None) is not None
 
     def _header_starts(self, file: BinaryIO, start: int, end: int) -> Iterator[int]:

@@ -21,6 +21,7 @@ MAX_STRAY = 16
 class FoundBlock(NamedTuple):
     path: Path
     header: int  # byte offsets
+    header_end: int  # before any padding
     data: int
     packet: int  # PKTIDX
 

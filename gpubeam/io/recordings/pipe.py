@@ -1,21 +1,14 @@
-"""A recording that comes through standard input."""
+"""The bytes that come through standard input."""
 
 import os
 import select
 import sys
 import time
-from collections.abc import Iterator
-
-from gpubeam.checks import check_limit
-from gpubeam.io.recordings import binary
-from gpubeam.io.recordings.description import Description
-from gpubeam.io.recordings.recording import Contents, Header
-from gpubeam.io.recordings.storage import MAX_BLOCK_BYTES, Storage
-from gpubeam.io.recordings.timeline import Block, block_length, warn_dropped
 
 NAME = "standard input"
 # Samples that have come wait no longer than this, in seconds, for others to fill their block.
-PATIENCE = 0.05
+PATIENCE = 0.02
+_MOST_AT_ONCE = 2**23
 
 
 class Pipe:
@@ -24,7 +17,12 @@ class Pipe:
     def __init__(self) -> None:
         if sys.stdin is None:
             raise ValueError(f"{NAME} is closed; give a file, or pipe a recording in")
-        self._descriptor = sys.stdin.fileno()
+        self._descriptor, self._returned = sys.stdin.fileno(), memoryview(b"")
+        self.position = 0  # of the next byte
+
+    def is_ready(self, seconds: float | None) -> bool:
+        """Whether some bytes, or the end, come within this time."""
+        return bool(self._returned or select.select([self._descriptor], [], [], seconds)[0])
 
     def read(self, most: int, unit: int | None = None) -> bytes:
         """`most` bytes, or what is left. With `unit`, fewer whole units if they come slowly."""
@@ -33,38 +31,51 @@ class Pipe:
             if unit is not None and count >= unit:
                 deadline = deadline or time.monotonic() + PATIENCE
                 wait = deadline - time.monotonic()
-                if wait <= 0 or not select.select([self._descriptor], [], [], wait)[0]:
-                    most, unit = count + -count % unit, None
-                    continue
-            if not (part := os.read(self._descriptor, min(most - count, 2**23))):
+                if wait <= 0 or not self.is_ready(wait):
+                    break
+            if not (part := self._read_some(most - count)):
+                unit = None
                 break
             parts.append(part)
             count += len(part)
-        return b"".join(parts)
+        self.position += count
+        content = b"".join(parts)
+        if unit is not None and (left := count % unit):
+            self.put_back(content[-left:])
+            return content[:-left]
+        return content
 
+    def _read_some(self, most: int) -> bytes | memoryview:
+        part, self._returned = self._returned[:most], self._returned[most:]
+        return part or os.read(self._descriptor, min(most, _MOST_AT_ONCE))
 
-def read(stated: Description) -> tuple[str, Contents]:
-    """The name of the stream's format, and its contents."""
-    if stated.file_format not in (None, "binary"):
-        raise ValueError(f"{NAME} must be headerless binary, not {stated.file_format}")
-    pipe, storage = Pipe(), binary.described_storage(NAME, stated)
-    length = block_length(NAME, storage, stated.block_samples)
-    check_limit("a block's size in bytes", length * storage.sample_bytes, MAX_BLOCK_BYTES)
+    def put_back(self, content: bytes) -> None:
+        self._returned = memoryview(content + self._returned)
+        self.position -= len(content)
 
-    def read_blocks(channels: slice, most: int) -> Iterator[Block]:
-        pipe.read(stated.header_bytes)
-        return _equal_blocks(pipe, storage, length, channels, most)
+    def peek(self, most: int, unit: int | None = None) -> bytes:
+        content = self.read(most, unit)
+        self.put_back(content)
+        return content
 
-    return "binary", Contents((), storage.layout, Header(), None, read_blocks)
+    def find(self, mark: bytes, latest: bytes) -> int:
+        """Where a mark starts in the bytes that were read last, or -1. It may run on past them."""
+        if (place := latest.find(mark)) >= 0:
+            return place
+        for n_read in range(len(mark) - 1, 0, -1):
+            if latest.endswith(mark[:n_read]) and self.peek(len(mark) - n_read) == mark[n_read:]:
+                return len(latest) - n_read
+        return -1
 
+    def skip(self, n_bytes: int) -> None:
+        while n_bytes > 0 and (part := self.read(min(n_bytes, _MOST_AT_ONCE))):
+            n_bytes -= len(part)
 
-def _equal_blocks(
-    pipe: Pipe, storage: Storage, length: int, channels: slice, most: int
-) -> Iterator[Block]:
-    block_bytes = length * storage.sample_bytes
-    n_blocks = most if storage.axes[0] == "time" else 1
-    while content := pipe.read(n_blocks * block_bytes, block_bytes):
-        warn_dropped(NAME, len(content) % block_bytes, length)
-        n_times = len(content) // block_bytes * length
-        for voltages in storage.read_bytes(content, n_times, range(0, n_times, most), channels):
-            yield voltages, None
+    def skip_to(self, mark: bytes) -> None:
+        """Or to the end, if it never comes."""
+        tail = b""
+        while part := self.read(2**20, 1):
+            content = tail + part
+            if (place := content.find(mark)) >= 0:
+                return self.put_back(content[place:])
+            tail = content[1 - len(mark) :]

@@ -1,10 +1,12 @@
 """A recording: what its file says, with what the user says on top."""
 
+import threading
 import warnings
-from collections.abc import Iterator
-from dataclasses import dataclass, field
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, field, replace
 from decimal import Decimal
 from pathlib import Path
+from typing import Protocol
 
 import numpy as np
 
@@ -39,6 +41,35 @@ class Header:
     samples_before: float = 0  # from the epoch to the first sample
 
 
+class Losses:
+    """Counts what a stream of packets loses, in samples over all channels, for another thread."""
+
+    def __init__(self) -> None:
+        self._lock, self._counts = threading.Lock(), (0, 0.0)
+
+    def add(self, n_dropped: int = 0, n_missing: float = 0.0) -> None:
+        with self._lock:
+            self._counts = self._counts[0] + n_dropped, self._counts[1] + n_missing
+
+    def take(self) -> tuple[int, float]:
+        """Since the last call: the samples dropped, and the missing shares of the antennas."""
+        with self._lock:
+            counts, self._counts = self._counts, (0, 0.0)
+        return counts
+
+
+class Listener(Protocol):
+    """A source on the network, whose start is known only once it has begun."""
+
+    def start(self, channels: slice, rank: int, tell: Callable[[str], None]) -> int:
+        """Waits for the first samples, and gives their timestamp."""
+
+    def agree(self, firsts: Sequence[int]) -> Decimal | None:
+        """Starts where every rank does. It gives that time's MJD, if it is known."""
+
+    def close(self) -> None: ...
+
+
 @dataclass(frozen=True, eq=False)
 class Contents:
     """What a format's module makes of a file."""
@@ -48,13 +79,15 @@ class Contents:
     header: Header
     n_samples: int | None
     read: Reader
+    losses: Losses = field(default_factory=Losses)
+    listener: Listener | None = None
 
 
 @dataclass(frozen=True, eq=False)
 class Recording:
     """Voltages in files or in a stream. `open_recording` gives one."""
 
-    paths: tuple[Path, ...]  # none for standard input
+    paths: tuple[Path, ...]  # none for standard input or the network
     file_format: str
     layout: Layout  # `**layout` gives an engine its sample_format, axes, n_pol and conjugate
     frequencies: FloatArray  # Hz
@@ -62,7 +95,7 @@ class Recording:
     sample_time: float  # s
     start_mjd: float | None  # UTC, of the first sample
     n_samples: int | None  # lost ones included; None for a stream
-    _read: Reader = field(repr=False)
+    _contents: Contents = field(repr=False)
 
     def blocks(
         self, n_samples: int | None = None, *, channels: slice = slice(None)
@@ -77,7 +110,32 @@ class Recording:
             raise ValueError(f"channels must be one or more channels in a row, got {channels}")
         if n_samples is None:
             n_samples = max(1, BLOCK_BYTES // self.layout.sample_bytes)
-        return self._read(slice(start, stop), as_count("n_samples", n_samples))
+        return self._contents.read(slice(start, stop), as_count("n_samples", n_samples))
+
+
+def first_timestamp(
+    recording: Recording, channels: slice, rank: int, tell: Callable[[str], None]
+) -> int:
+    """Begins to listen, and waits for the first samples. It does nothing for a file or a pipe."""
+    listener = recording._contents.listener
+    return 0 if listener is None else listener.start(channels, rank, tell)
+
+
+def starting_at(recording: Recording, firsts: Sequence[int]) -> Recording:
+    """The recording with its start, from every rank's `first_timestamp`."""
+    listener = recording._contents.listener
+    start = None if listener is None else listener.agree(firsts)
+    is_news = start is not None and recording.start_mjd is None
+    return replace(recording, start_mjd=float(start or 0)) if is_news else recording
+
+
+def stop_listening(recording: Recording) -> None:
+    if recording._contents.listener is not None:
+        recording._contents.listener.close()
+
+
+def take_losses(recording: Recording) -> tuple[int, float]:
+    return recording._contents.losses.take()
 
 
 def mjd_from_unix(seconds: Decimal) -> Decimal:
@@ -104,7 +162,7 @@ def make_recording(
         sample_time=sample_time,
         start_mjd=start,
         n_samples=contents.n_samples,
-        _read=contents.read,
+        _contents=contents,
     )
 
 

@@ -8,6 +8,10 @@ from typing import NamedTuple
 
 _HEADING = re.compile(r"([a-z]+)(?:[\s_/]*[(\[]?\s*([a-z°]+)\s*[)\]]?)?")
 _SPELLINGS = {"az": "azimuth", "el": "elevation", "alt": "elevation", "altitude": "elevation"}
+_RIGHT_ASCENSION = re.compile(
+    r"^(ra|r\.a\.?|right[ _]ascension)(j|[ _(]*(j2000|icrs)\)?)?(?![a-z])"
+)
+_DECLINATION = re.compile(r"^(declination|decl?|de)(j|[ _(]*(j2000|icrs)\)?)?(?![a-z])")
 _AXES = {"e": "east", "n": "north", "u": "up"}
 
 
@@ -40,6 +44,7 @@ def read_headings(cells: Sequence[str]) -> list[Heading]:
 
 def _heading(cell: str) -> Heading:
     text = unicodedata.normalize("NFKC", cell).lower().strip("'\" ")
+    text = _DECLINATION.sub("dec", _RIGHT_ASCENSION.sub("ra", text))
     if (found := _HEADING.fullmatch(text)) is None:
         return Heading(text, None)
     is_axis = found[1] in ("x", "y", "z") and found[2] in _AXES.values()  # as in "x (east)"

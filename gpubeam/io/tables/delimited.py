@@ -21,7 +21,8 @@ _CASA_SYSTEM = re.compile(r"\s*#\s*coordsys\s*=\s*(\w+)", re.I)
 def read(path: Path, lines: list[str], choices: Sequence[Sequence[str]]) -> Cells:
     """The rows below the first line that names all the columns of one of `choices`."""
     casa = _casa_header(lines, choices)
-    header = casa or _find_header(lines, choices)
+    # A header of the first choice comes before any of the others.
+    header = casa or _find_header(lines, choices[:1]) or _find_header(lines, choices)
     if header is None:
         wanted = " or ".join(",".join(choice) for choice in choices)
         raise ValueError(f"{path}: no line is a header with the columns {wanted}")
@@ -103,12 +104,13 @@ def _casa_header(lines: list[str], choices: Sequence[Sequence[str]]) -> Cells | 
     for number, system in systems:
         if system is None or not any("up" in choice for choice in choices):
             continue
-        if _find_header(lines, choices) is not None and system[1].upper() in ("LOC", "ENU"):
+        axes = {"LOC": ["east", "north", "up"], "XYZ": ["x", "y", "z"]}.get(system[1].upper())
+        if _find_header(lines, choices[:1]) is not None and system[1].upper() in ("LOC", "ENU"):
             return None
-        if system[1].upper() not in ("LOC", "ENU"):
-            raise BadLine(number, f"coordsys is {system[1]}, and not local east, north and up")
+        if axes is None:
+            raise BadLine(number, f"coordsys is {system[1]}, and neither LOC nor XYZ")
         widest = max((len(cells) for _, cells in _rows(lines, number, " ")), default=0)
-        headings = read_headings(["east", "north", "up", "diameter", "name"][: max(3, widest)])
+        headings = read_headings([*axes, "diameter", "name"][: max(3, widest)])
         return Cells(number, headings, [], delimiter=" ")
     return None
 
@@ -139,15 +141,19 @@ def _is_title(later: list[str]) -> bool:
     filled = (cells for cells in rows if any(cell.strip("-=") for cell in cells))
     cells = next(filled, None)
     if cells is not None and all(len(cell.strip("()[]")) <= 3 for cell in cells[-2:]):
-        cells = cells if any(map(is_number, cells)) else next(filled, cells)  # after a row of units
-    return cells is not None and not any(map(is_number, cells))
+        cells = cells if _has_value(cells) else next(filled, cells)  # after a row of units
+    return cells is not None and not _has_value(cells)
+
+
+def _has_value(cells: list[str]) -> bool:
+    return any(is_number(cell) or re.match(r"[+-]?\d+[:hd°]\d", cell) for cell in cells)
 
 
 def _check_widths(table: Cells, n_needed: int | None) -> None:
     """Where spaces separate, a missing or an extra value would shift the others."""
     width = max(i for i, (name, _) in enumerate(table.headings) if name) + 1
     for number, cells in table.rows:
-        is_spaced = table.delimiter == " " and any(map(is_number, cells))
+        is_spaced = table.delimiter == " " and _has_value(cells)
         if any(cells[len(table.headings) :]) or (is_spaced and len(cells) < (n_needed or width)):
             advice = "quote names with spaces" if is_spaced else "check for decimal commas"
             raise BadLine(number, f"{len(cells)} values stand under {width} headings; {advice}")

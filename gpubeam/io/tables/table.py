@@ -11,6 +11,7 @@ import numpy as np
 
 from gpubeam.dtypes import FloatArray
 from gpubeam.io.tables import delimited, ecsv
+from gpubeam.io.tables.angles import HOURS
 from gpubeam.io.tables.cells import Cells, Heading
 from gpubeam.io.tables.numbers import NUMBER, BadLine, decimal_mark, plain, value_of
 from gpubeam.io.tables.text import read_text
@@ -59,6 +60,20 @@ class Table:
 
     def names(self) -> list[str] | None:
         return self._column(self._place("name")) if self.has("name") else None
+
+    def texts(self, name: str) -> tuple[str | None, list[str]]:
+        """A column's unit, from its heading or from a comment that names it, and its cells."""
+        place = self._place(name, (*HOURS, *SCALES["deg"]))
+        unit, pattern = (
+            self._cells.headings[place].unit,
+            rf"\b{name}\b\W+(?:is\W+)?(?:in\W+)?(?:decimal\W+)?([a-z]+)",
+        )
+        for _, note in self._cells.notes:
+            words = re.findall(pattern, note.lower()) + re.findall(
+                r"^\W*units?\W+([a-z]+)\W*$", note.lower()
+            )
+            unit = unit or next((word for word in words if word in (*HOURS, *SCALES["deg"])), None)
+        return unit, self._column(place)
 
     def numbers(self, names: Sequence[str], kind: str) -> FloatArray:
         """(row, column) values in "m", "deg" or "cosine"."""

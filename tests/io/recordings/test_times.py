@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from recorders import dada, guppi, read
+from recorders import as_standard_input, dada, guppi, read
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
 SYNC = (60000 - 40587) * 86400
@@ -64,6 +64,18 @@ def test_guppi_blocks_cost_only_themselves(fates, direct_io, random):
         for number, content in enumerate(files):
             Path(folder, f"a.{number:04d}.raw").write_bytes(content)
         assert true_times(Path(folder, "a.0000.raw")) == expected
+        Path(folder, "all").write_bytes(b"".join(files))
+        with as_standard_input(Path(folder, "all")) as pipe:
+            assert true_times(pipe) == expected
+
+
+def test_a_block_that_is_cut_in_its_header_s_padding(tmp_path):
+    blocks = [block(4 * index, DIRECTIO=1) for index in range(4)]
+    blocks[1] = blocks[1][: blocks[1].index(b"END ") + 100]
+    (tmp_path / "a.raw").write_bytes(b"".join(blocks))
+    assert true_times(tmp_path / "a.raw") == {*range(8), *range(16, 32)}
+    with as_standard_input(tmp_path / "a.raw") as pipe:
+        assert true_times(pipe) == {*range(8), *range(16, 32)}
 
 
 @pytest.mark.parametrize(

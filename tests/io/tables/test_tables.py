@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from gpubeam.io.tables.vectors import read_antennas, read_directions
+from gpubeam.io.tables.vectors import read_antennas, read_targets
 
 PLAIN = "name,east,north,up\nBjörk,0.5,-1.25,0\nA 2,1200.5,2,0.125\n"
 EXPECTED = [[0.5, -1.25, 0], [1200.5, 2, 0.125]]
@@ -82,7 +82,7 @@ def test_what_is_ambiguous_is_refused(tmp_path, content, message):
 )
 def test_directions(tmp_path, content):
     np.testing.assert_allclose(
-        read_directions(saved(tmp_path, content)).vectors, [[0.5, 0, 0.75**0.5]], atol=1e-9
+        read_targets(saved(tmp_path, content)).vectors, [[0.5, 0, 0.75**0.5]], atol=1e-9
     )
 
 
@@ -96,7 +96,7 @@ def test_directions(tmp_path, content):
 )
 def test_bad_directions(tmp_path, content, message):
     with pytest.raises(ValueError, match=message):
-        read_directions(saved(tmp_path, content))
+        read_targets(saved(tmp_path, content))
 
 
 ROWS = "0 100 0\n250 100 5\n"
@@ -132,7 +132,7 @@ def test_a_unit_is_obeyed_wherever_it_stands(tmp_path, header, scales):
         (f"# in wavelengths\neast north up\n{ROWS}", "line 1: east must be in m"),
         (f"# in cm\neast north up\n{ROWS}# in mm\n", "line 5: this and line 1"),
         (f"east north up (cm)\n{ROWS}", "line 1: cm may be the unit of up or of all"),
-        (f"# coordsys=XYZ\n{ROWS}", "line 1: coordsys is XYZ"),
+        (f"# coordsys=XYZ\n{ROWS}", "must be Earth-centred"),
         ("# Columns: east north up\n0 0 0 6\n", "line 2: 4 values stand under 3"),
         ("# Positions east north up\n0 0 0 6\n", "line 1: 'positions' may be a label"),
     ],
@@ -159,8 +159,8 @@ def test_observatories_own_forms(tmp_path, content):
 def test_no_row_or_name_vanishes_as_a_comment(tmp_path):
     text = "east,north,name\n0.1,0,FRB 121102 #1\n#0.2,0,off\n0.3,0,#3\n"
     with pytest.warns(UserWarning, match="line 3 is taken for a comment"):
-        assert read_directions(saved(tmp_path, text)).names == ["FRB 121102 #1", "#3"]
-    assert read_directions(saved(tmp_path, 'name,east,north\n"#2",0,0\n')).names == ["#2"]
+        assert read_targets(saved(tmp_path, text)).names == ["FRB 121102 #1", "#3"]
+    assert read_targets(saved(tmp_path, 'name,east,north\n"#2",0,0\n')).names == ["#2"]
 
 
 def test_ecsv_as_astropy_writes_it(tmp_path, monkeypatch):
@@ -170,13 +170,13 @@ def test_ecsv_as_astropy_writes_it(tmp_path, monkeypatch):
     path = tmp_path / "a.ecsv"
     columns = {"name": ["A 1"], "az": [np.pi / 2] * units.rad, "alt": [3600] * units.arcmin}
     Table(columns).write(path)
-    names, vectors = read_directions(path)
-    assert names == ["A 1"]
+    vectors = read_targets(path).vectors
+    assert read_targets(path).names == ["A 1"]
     np.testing.assert_allclose(vectors, [[0.5, 0, 0.75**0.5]], atol=1e-12)
     monkeypatch.setattr("gpubeam.io.tables.ecsv.recognizes", lambda _: False)
     with pytest.warns(UserWarning, match="which is obeyed"):
-        np.testing.assert_allclose(read_directions(path).vectors, vectors)
+        np.testing.assert_allclose(read_targets(path).vectors, vectors)
     monkeypatch.undo()
     QTable({"east": [0.1] * units.deg, "north": [0.1] * units.deg}).write(path, overwrite=True)
     with pytest.raises(ValueError, match="east must be in cosine, not 'deg'"):
-        read_directions(path)
+        read_targets(path)

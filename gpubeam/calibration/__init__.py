@@ -1,0 +1,1 @@
+"""From visibilities to gains. docs/method.md has the mathematics."""

@@ -1,0 +1,58 @@
+"""Each input's delay, from its phases across the band. Phases are never unwrapped."""
+
+import numpy as np
+import scipy.fft
+
+from gpubeam.dtypes import ComplexArray, FloatArray
+
+MAX_GRID = 2**16  # channels that the band would have if it had no gaps
+
+
+def best_delays(frequencies: FloatArray, values: ComplexArray) -> FloatArray:
+    """For each column of (channel, n), the τ in seconds that maximizes |Σ values exp(2πi f τ)|.
+
+    It is the peak of a padded FFT, then Newton's method. Delays alias at one over the spacing.
+    """
+    gaps = np.diff(np.unique(frequencies))
+    if not gaps.size:
+        return np.zeros(values.shape[1])
+    span = np.ptp(frequencies)
+    spacing = span / min(round(span / gaps.min()), MAX_GRID)
+    places = np.rint((frequencies - frequencies.min()) / spacing).astype(int)
+    length = scipy.fft.next_fast_len(8 * (int(places.max()) + 1))
+    delays, step = np.empty(values.shape[1]), max(1, 2**21 // length)
+    for some in (slice(start, start + step) for start in range(0, len(delays), step)):
+        grid = np.zeros((length, len(delays[some])), np.complex64)
+        np.add.at(grid, places, values[:, some])
+        peaks = np.abs(scipy.fft.ifft(grid, axis=0)).argmax(axis=0)
+        delays[some] = scipy.fft.fftfreq(length, spacing)[peaks]
+    weights = np.abs(values) + 1e-30
+    rates = 2 * np.pi * (frequencies[:, None] - frequencies @ weights / weights.sum(axis=0))
+    for _ in range(3):
+        terms = values * np.exp(1j * rates * delays)
+        terms *= np.exp(-1j * np.angle(terms.sum(axis=0)))
+        change = (terms.imag * rates).sum(axis=0) / (terms.real * rates**2).sum(axis=0).clip(1e-30)
+        delays -= change.clip(-1 / (length * spacing), 1 / (length * spacing))
+    return delays
+
+
+def fit_delays(frequencies: FloatArray, responses: ComplexArray) -> tuple[FloatArray, FloatArray]:
+    """Each input's delay about their mean, and the phase that each channel has in common.
+
+    `responses` (channel, input) are zero where unknown, and each channel's phase is arbitrary.
+    Each input is fitted against the beam of all the others, since one reference could be faint.
+    """
+    phasors = np.exp(1j * np.angle(responses)) * (responses != 0)
+    is_live, offsets = phasors.any(axis=0), frequencies[:, None] - frequencies.mean()
+    reference = phasors[:, np.abs(responses).sum(axis=0).argmax(), None]
+    for _ in range(5):
+        turned = phasors * reference.conj()
+        delays = best_delays(frequencies, turned)
+        model = np.exp(-2j * np.pi * offsets * delays)
+        model *= np.exp(1j * np.angle((turned * model.conj()).sum(axis=0)))
+        aligned = phasors * model.conj()
+        reference = aligned.sum(axis=1, keepdims=True) - aligned
+    mean_delay = delays[is_live].mean()
+    common = np.angle(aligned.sum(axis=1)) - 2 * np.pi * offsets[:, 0] * mean_delay
+    is_known = (phasors != 0).sum(axis=0) > 1
+    return np.where(is_known, delays - mean_delay, np.nan), common

@@ -1,0 +1,56 @@
+"""What both solvers take and give. Every array starts with an axis of independent problems."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from gpubeam.dtypes import BoolArray, ComplexArray, FloatArray
+
+
+class Fit(NamedTuple):
+    """A model γ_a conj(γ_b) m_ab of the correlation coefficients R_ab."""
+
+    responses: ComplexArray  # γ, (problem, antenna)
+    residual: FloatArray  # Σ |R - model|² over the pairs a < b that were used
+    total: FloatArray  # Σ |R|² over the same
+    freedom: FloatArray  # complex degrees of freedom that are left
+    n_parameters: FloatArray  # complex ones that were fitted
+    has_settled: BoolArray
+
+
+def whiten(visibilities: ComplexArray, live: BoolArray) -> tuple[ComplexArray, FloatArray]:
+    """Correlation coefficients, zero on the diagonal and for inputs that are not `live`; and the
+    inputs' powers, zero for one that has no power or a NaN."""
+    power = np.nan_to_num(np.einsum("paa->pa", visibilities).real, posinf=0).clip(0).astype(float)
+    is_finite = np.isfinite(visibilities)
+    if not is_finite.all():
+        # An input with NaNs spoils a whole row, and so one value in the row of each other input.
+        power *= is_finite.mean(axis=2) > 0.5 * is_finite.mean(axis=(1, 2))[:, None]
+        power *= (is_finite | (power == 0)[:, None]).all(axis=2)
+        visibilities = np.where(is_finite, visibilities, 0)
+    dtype = np.complex128 if power.shape[1] <= 64 else np.complex64  # Large arrays need the speed.
+    scales = np.where(live & (power > 0), 1 / np.sqrt(power.clip(1e-300)), 0).astype(dtype).real
+    coefficients = (visibilities * scales[:, :, None]).astype(dtype, copy=False)
+    coefficients *= scales[:, None]
+    np.einsum("paa->pa", coefficients)[...] = 0
+    return coefficients, power
+
+
+def tolerance(coefficients: ComplexArray) -> float:
+    """The relative change at which an iteration has settled; float32 can stall at 1e-6."""
+    return 1e-7 if coefficients.dtype == np.complex128 else 1e-5
+
+
+def relative_change(old: ComplexArray, new: ComplexArray) -> FloatArray:
+    return np.asarray(np.linalg.norm(new - old, axis=1) / np.linalg.norm(new, axis=1).clip(1e-30))
+
+
+def ratio(numerator: ComplexArray, denominator: FloatArray) -> ComplexArray:
+    """Zero where the denominator is."""
+    return np.asarray(numerator / np.where(denominator > 1e-30, denominator, np.inf))
+
+
+def sum_of_squares(matrices: ComplexArray) -> FloatArray:
+    """Over the pairs a < b of Hermitian matrices."""
+    parts = matrices.view(matrices.real.dtype)
+    return np.asarray(np.einsum("pab,pab->pa", parts, parts).sum(axis=1, dtype=float) / 2)

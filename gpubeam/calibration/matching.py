@@ -1,0 +1,72 @@
+"""Carries gains over to a recording's own antennas and frequencies."""
+
+import warnings
+
+import numpy as np
+
+from gpubeam.calibration.delays import best_delays
+from gpubeam.dtypes import ComplexArray, FloatArray
+
+WIDEST_GAP = 4.5  # usual steps between the channels, across which gains are interpolated
+
+
+def match_antennas(
+    gains: ComplexArray, own: list[list[str]], wanted: list[str] | None, n_antennas: int
+) -> ComplexArray:
+    """By name if both have names that tell the antennas apart, and otherwise in order."""
+    own = [names for names in own if len(set(names)) == len(names) and all(names)]
+    if wanted is None or len(set(wanted)) < len(wanted) or not all(wanted) or not own:
+        if gains.shape[2] != n_antennas:
+            raise ValueError(
+                f"it has {gains.shape[2]:,} antennas and the array {n_antennas:,}, and without "
+                "names in both they cannot be matched"
+            )
+        return gains
+    names = max(own, key=lambda names: len(set(names) & set(wanted)))
+    places = {name: place for place, name in enumerate(names)}
+    missing = [name for name in wanted if name not in places]
+    listed = ", ".join(map(repr, missing[:5])) + ", ..." * (len(missing) > 5)
+    if 2 * len(missing) >= len(wanted):
+        raise ValueError(f"it has no antennas named {listed}; its first is {names[0]!r}")
+    if missing:
+        warnings.warn(f"there are no gains for {listed}, which are left out", stacklevel=2)
+    padded = np.pad(gains, ((0, 0), (0, 0), (0, 1)))
+    return padded[..., [places.get(name, -1) for name in wanted]]
+
+
+def match_frequencies(gains: ComplexArray, own: FloatArray, wanted: FloatArray) -> ComplexArray:
+    """Between two channels, each input's delay is taken out and its size and phase interpolated.
+
+    A gain that is zero in either neighbour is zero. Beyond half a step past the band, or in a gap
+    of the band, there is no gain, and that is refused.
+    """
+    order = np.argsort(own)
+    own, gains = own[order], gains[order]
+    step = float(np.median(np.diff(own))) if len(own) > 1 else 0.0
+    upper = np.searchsorted(own, wanted).clip(0, len(own) - 1)
+    lower = (upper - (own[upper] > wanted)).clip(0)
+    nearest = np.where(np.abs(own[lower] - wanted) < np.abs(own[upper] - wanted), lower, upper)
+    distances = np.abs(own[nearest] - wanted)
+    is_same = distances <= max(1.0, 0.01 * step)
+    if is_same.all():
+        return np.asarray(gains[nearest])
+    is_between = (lower != upper) & (own[upper] - own[lower] <= WIDEST_GAP * step)
+    if (is_far := ~is_between & ~is_same & (distances > 0.501 * step)).any():
+        raise ValueError(
+            f"it has no gains near {wanted[is_far][0] / 1e6:.9g} MHz; its channels go from "
+            f"{own[0] / 1e6:.9g} to {own[-1] / 1e6:.9g} MHz"
+        )
+    warnings.warn(f"the gains of {(~is_same).sum():,} channels are interpolated", stacklevel=2)
+    lower, upper = (np.where(is_between & ~is_same, ends, nearest) for ends in (lower, upper))
+    flat = gains.reshape(len(own), -1)
+    delays = best_delays(own, np.exp(1j * np.angle(flat)) * (flat != 0))
+    below, above = (
+        flat[ends] * np.exp(2j * np.pi * np.outer(own[ends] - wanted, delays))
+        for ends in (lower, upper)
+    )
+    share = ((wanted - own[lower]) / np.maximum(own[upper] - own[lower], 1e-30) * (lower != upper))[
+        :, None
+    ]
+    is_known = (below != 0) & (above != 0)
+    between = below * (np.where(is_known, above, 1) / np.where(is_known, below, 1)) ** share
+    return np.asarray(between * is_known).reshape(len(wanted), *gains.shape[1:])

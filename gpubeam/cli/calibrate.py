@@ -1,0 +1,113 @@
+"""`gpubeam calibrate`: from a raw recording to a file of gains."""
+
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+import numpy as np
+import rich_click as click
+
+from gpubeam.choices import CALIBRATION_METHODS
+from gpubeam.cli import options
+from gpubeam.cli.config import config_option
+from gpubeam.cli.messages import ProgressBar, print_facts
+from gpubeam.cli.parsing import FILE, FILE_OR_PIPE, gathered
+from gpubeam.dtypes import BoolArray
+from gpubeam.io.recordings.description import Description
+from gpubeam.pipeline.settings import (
+    ArraySettings,
+    CalibrateSettings,
+    Corrections,
+    InputSettings,
+    MachineSettings,
+    OutputSettings,
+)
+
+if TYPE_CHECKING:
+    from gpubeam.pipeline.calibrate import Calibrated
+
+NO_SOLUTION = 3
+
+output_options = gathered(
+    "output",
+    OutputSettings,
+    "The output",
+    click.option("--output", "-o", type=FILE, required=True, help="An HDF5 file of gains."),
+    options.overwrite_option,
+)
+flag_options = gathered(
+    "corrections",
+    Corrections,
+    "Flags",
+    options.mask_option,
+    click.option("--flag/--no-flag", default=True, help="Mask interference."),
+)
+
+
+@click.command("calibrate", short_help="Solve for each input's gains.")
+@click.argument("recording", type=FILE_OR_PIPE)
+@click.option("--sources", type=FILE, help="The bright sources in view, as a table of directions.")
+@click.option(
+    "--method",
+    type=click.Choice(CALIBRATION_METHODS),
+    default="sources",
+    help="Fit the sources alone; or on a lattice, make equal baselines agree first.",
+)
+@output_options
+@config_option
+@options.array_options
+@options.recording_options
+@flag_options
+@options.machine_options
+def command(
+    recording: Path,
+    sources: Path | None,
+    method: str,
+    output: OutputSettings,
+    array: ArraySettings,
+    description: Description,
+    corrections: Corrections,
+    machine: MachineSettings,
+) -> int:
+    """Solve RECORDING for the gains that `run`, `tie` and `localize` take as --gains.
+
+    \b
+    For example:
+      gpubeam calibrate obs.0000.raw --antennas antennas.csv \\
+        --sources sources.csv -o gains.h5
+
+    If no channel has a good solution, nothing is written and the exit status is 3.
+    """
+    from gpubeam.pipeline.calibrate import calibrate_recording
+
+    given = InputSettings(recording, array, description, corrections)
+    with ProgressBar() as progress:
+        settings = CalibrateSettings(given, output, sources, method, machine)
+        result = calibrate_recording(settings, progress)
+    print_facts(_describe(result))
+    return NO_SOLUTION if result.file is None else 0
+
+
+def _describe(result: "Calibrated") -> dict[str, str]:
+    found = result.calibration
+    facts = {
+        "result": found.message,
+        "used": f"{result.seconds:.3g} s of data, {result.masked_share:.2%} of it masked",
+    }
+    if result.file is None:
+        return facts
+    chi_square, delays = found.chi_square[found.converged], found.delays * 1e9
+    facts["χ² per freedom"] = f"median {np.median(chi_square):.3g}, at most {chi_square.max():.3g}"
+    if np.isfinite(delays).any():
+        facts["delays"] = f"{np.nanmin(delays):+.4g} to {np.nanmax(delays):+.4g} ns"
+    for kind in ("dead", "hot"):
+        facts[f"{kind} inputs"] = _list_inputs(getattr(found, kind), result.antenna_names)
+    return facts | {"output": str(result.file)}
+
+
+def _list_inputs(chosen: BoolArray, names: list[str] | None) -> str:
+    listed = [
+        f"{names[antenna] if names else antenna} pol {pol}"
+        for antenna, pol in np.argwhere(chosen.T)
+    ]
+    more = f", and {len(listed) - 10:,} more" if len(listed) > 10 else ""
+    return ", ".join(listed[:10]) + more or "none"

@@ -1,0 +1,69 @@
+"""`gpubeam tie`: from a recording to voltage beams."""
+
+from pathlib import Path
+
+import rich_click as click
+
+from gpubeam.cli import options, writing
+from gpubeam.cli.config import config_option, config_path
+from gpubeam.cli.parsing import FILE, FILE_OR_PIPE, gathered
+from gpubeam.io.recordings.description import Description
+from gpubeam.pipeline.settings import (
+    ArraySettings,
+    BeamSettings,
+    Corrections,
+    InputSettings,
+    MachineSettings,
+    OutputSettings,
+    RunSettings,
+)
+
+output_options = gathered(
+    "output",
+    OutputSettings,
+    "The output",
+    click.option(
+        "--output",
+        "-o",
+        type=FILE,
+        required=True,
+        help="NAME.dada, for a PSRDADA file NAME-0000.dada of each beam.",
+    ),
+    options.overwrite_option,
+    writing.rollover_option,
+)
+
+
+@click.command("tie", short_help="Form voltage beams, for coherent dedispersion.")
+@click.argument("recording", type=FILE_OR_PIPE)
+@click.option("--directions", type=FILE, required=True, help=options.DIRECTIONS_HELP)
+@output_options
+@config_option
+@options.array_options
+@options.recording_options
+@options.correction_options
+@options.machine_options
+@writing.independent_option
+def command(
+    recording: Path,
+    directions: Path,
+    output: OutputSettings,
+    array: ArraySettings,
+    description: Description,
+    corrections: Corrections,
+    machine: MachineSettings,
+    independent: bool,
+) -> int:
+    """Form tied-array voltage beams from RECORDING, as signed bytes in the order that dspsr reads.
+
+    \b
+    For example:
+      gpubeam tie obs.0000.raw --antennas antennas.csv \\
+        --site 49.32,-119.62,545 --directions pulsars.csv -o psr.dada
+    """
+    from gpubeam.pipeline.run import tie
+
+    source = InputSettings(recording, array, description, corrections)
+    beams = BeamSettings(directions=directions)
+    settings = RunSettings(source, output, beams, machine, independent, config_path())
+    return writing.write_beams(tie, settings)

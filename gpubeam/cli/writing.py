@@ -1,0 +1,58 @@
+"""What `run` and `tie` share: they take a recording to files of beams, and sum up."""
+
+from collections.abc import Callable
+from typing import TYPE_CHECKING
+
+import rich_click as click
+
+from gpubeam.cli.messages import ProgressBar, describe_losses, format_shape, print_facts, say
+from gpubeam.pipeline.progress import Progress
+from gpubeam.pipeline.settings import RunSettings
+from gpubeam.pipeline.stopping import Stop
+
+if TYPE_CHECKING:
+    from gpubeam.pipeline.run import Summary
+
+rollover_option = click.option(
+    "--rollover",
+    type=click.FloatRange(0, 1e9, min_open=True),
+    help="Begin a new, numbered file after this many seconds of data.",
+)
+independent_option = click.option(
+    "--independent",
+    is_flag=True,
+    panel="The machine",
+    help="Work alone, even if mpiexec or srun started other processes too.",
+)
+
+
+def write_beams(
+    job: Callable[[RunSettings, Progress, Stop], "Summary | None"], settings: RunSettings
+) -> int:
+    """The exit status."""
+    from gpubeam.pipeline.output import name_files
+
+    stop, is_piped = Stop(), str(settings.output.output) == "-"
+    with ProgressBar(is_piped=is_piped) as progress:
+        summary = job(settings, progress, stop)
+    if summary is not None and summary.has_reader:
+        if stop.signal_number:
+            say("error", f"interrupted; what was computed is in {name_files(summary.files)}")
+        print_facts(_describe(summary, name_files(summary.files)), err=is_piped)
+    return 128 + stop.signal_number if stop.signal_number else 0
+
+
+def _describe(summary: "Summary", files: str) -> dict[str, str]:
+    ranks = f", {summary.n_ranks} ranks" if summary.n_ranks > 1 else ""
+    path = "" if summary.path is None else f", {summary.path} path"
+    data, wall = summary.tally.seconds, summary.wall_seconds
+    facts = {
+        "output": f"{files}, {format_shape(summary.shape)}",
+        "back end": f"{summary.backend}{path}{ranks}",
+        "regridding": summary.regridding,
+        "speed": f"{data:.3g} s of data in {wall:.3g} s, {data / wall:.3g} times real time",
+        **describe_losses(summary.tally),
+        "clipped": None if summary.n_clipped is None else f"{summary.n_clipped:,} values",
+        "left over": f"{summary.n_left_over:,} samples, too few for another average",
+    }
+    return {name: fact for name, fact in facts.items() if fact is not None}

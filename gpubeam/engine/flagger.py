@@ -1,0 +1,212 @@
+"""Masks interference and lost samples, by time and channel."""
+
+import itertools
+import warnings
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from gpubeam.backends.base import check_host_block
+from gpubeam.checks import MAX_ANTENNAS, MAX_CHANNELS, as_count, as_host, check_mask
+from gpubeam.dtypes import AnyArray, BoolArray, FloatArray
+from gpubeam.engine.base import as_gains, make_layout
+from gpubeam.engine.lost_samples import compact, find_lost
+from gpubeam.samples import AXES, decode_items, split_items
+from gpubeam.sensitivity.kurtosis import expected_kurtosis, kurtosis_variance
+
+WINDOW = 256  # samples that are judged together
+MIN_SAMPLES = 16  # in a window, for it to be judged
+N_WATCHED = 32  # antennas, or up to twice that, spread over the array
+N_REMEMBERED = 64  # windows, whose median is an input's level
+THRESHOLD = 5.0  # σ
+SMALLEST_RISE = 0.1  # of the power, below which it may be the sky or the receivers
+# What a burst as bright as the noise at each antenna does to a window, at most.
+BURST_RISE, BURST_KURTOSIS = 1.2, 0.3
+
+
+class Flagger:
+    """Turns each block of voltages into a mask for an engine. It runs on the CPU.
+
+    A window of about 256 samples of one channel is masked if its power or its spectral kurtosis,
+    averaged over the inputs, stands out. Each input counts in units of its own recent level.
+    A rise that is one plane wave, up to about as bright as the noise, may be a burst, and is kept.
+    NaNs and runs of zero bytes are masked as lost.
+
+    Parameters
+    ----------
+    n_antennas, n_channels
+        The sizes of the voltages.
+    gains : broadcast to (channel, pol, antenna)
+        Inputs whose gain is zero are not looked at.
+
+    The other parameters are those of `Beamformer`.
+    """
+
+    def __init__(
+        self,
+        n_antennas: int,
+        n_channels: int,
+        *,
+        n_pol: int = 1,
+        gains: ArrayLike | None = None,
+        sample_format: str = "complex",
+        axes: Sequence[str] = AXES,
+        conjugate: bool = False,
+    ) -> None:
+        n_antennas = as_count("n_antennas", n_antennas, limit=MAX_ANTENNAS)
+        n_channels = as_count("n_channels", n_channels, limit=MAX_CHANNELS)
+        self._layout = make_layout(sample_format, axes, n_channels, n_pol, n_antennas, conjugate)
+        self._watched = slice(None, None, max(1, n_antennas // N_WATCHED))
+        self.set_gains(gains)
+        self.reset()
+
+    def set_gains(self, gains: ArrayLike | None) -> None:
+        """Uses these gains from the next block on. Safe from any thread."""
+        is_live = as_gains(gains, self._layout) != 0
+        self._live = np.broadcast_to(is_live, tuple(self._layout.sizes.values()))
+
+    def reset(self) -> None:
+        """Forgets the levels, so that the next block starts a new stream."""
+        self._history: list[tuple[FloatArray, FloatArray] | None] = [None] * self._layout.n_channels
+
+    def process(self, voltages: Any, *, mask: Any = None, spare: Any = None) -> BoolArray:
+        """A (time, channel) mask, true to keep. Blocks of thousands of samples are judged best.
+
+        What is false in `mask` stays false. Where `spare`, also (time, channel), is true, a burst
+        is known to be, and no plane wave is masked for being bright.
+        """
+        layout = self._layout
+        voltages, mask, n_times, encoding = check_host_block(layout, voltages, mask)
+        if spare is not None:
+            spare = as_host("spare", spare)
+            check_mask(spare, n_times, layout.n_channels)
+        keep = np.ones((n_times, layout.n_channels), bool) if mask is None else mask.copy()
+        samples, live = layout.to_standard(voltages), self._live
+        starts = range(0, max(1, n_times - WINDOW // 2 + 1), WINDOW)
+        windows = [slice(*ends) for ends in itertools.pairwise([*starts, n_times])]
+        for channel in np.flatnonzero(keep.any(axis=0) & live.any(axis=(1, 2))):
+            watched = compact(samples[:, channel, :, self._watched])
+            keep[:, channel] &= ~find_lost(
+                samples[:, channel], watched, live[channel], self._watched
+            )
+            judge = _Channel(
+                watched, encoding, keep[:, channel], windows, live[channel][:, self._watched]
+            )
+            self._history[channel] = judge.weigh(self._history[channel], layout.sample_format)
+            for window in judge.suspects():
+                is_known = spare is not None and spare[windows[window], channel].any()
+                if not judge.may_be_burst(window, is_known):
+                    keep[windows[window], channel] = False
+        return keep
+
+
+class _Channel:
+    """The statistics of one channel's windows, over the inputs that are watched."""
+
+    def __init__(
+        self, items: AnyArray, encoding: int, keep: BoolArray, windows: list[slice], live: BoolArray
+    ) -> None:
+        self._items, self._encoding, self._keep, self._windows = (
+            items,
+            encoding,
+            keep.copy(),
+            windows,
+        )
+        self._counts = _window_sums(keep, len(windows))[:, None]
+        with np.errstate(all="ignore"):
+            parts = split_items(items, encoding)
+            # The power of a 4-bit sample fits in a byte, and bytes are quickest.
+            real, imaginary = (
+                part.view(np.uint8) if items.itemsize == 1 else part.astype(np.float32)
+                for part in parts
+            )
+            power = (real * real + imaginary * imaginary).astype(np.float32, copy=False)
+            power[~keep] = 0
+            self._power, self._squares = (
+                _window_sums(values, len(windows)).reshape(len(windows), -1)
+                / self._counts.astype(float)
+                for values in (power, power * power)
+            )
+        self._is_used = live.ravel() & (self._power > 0) & (self._counts >= MIN_SAMPLES)
+        self._is_used &= np.isfinite(self._squares)
+
+    def weigh(
+        self, history: tuple[FloatArray, FloatArray] | None, sample_format: str
+    ) -> tuple[FloatArray, FloatArray]:
+        """Compares each window with the recent ones, and gives those that the next block needs."""
+        counts, n_inputs = self._counts[:, 0].clip(2), self._is_used.sum(axis=1).clip(1)
+        power = np.where(self._is_used, self._power, 1.0)
+
+        def mean(values: FloatArray) -> FloatArray:
+            return np.asarray(np.where(self._is_used, values, 0).sum(axis=1) / n_inputs)
+
+        kurtosis = mean(self._squares / power**2 - 1) * (counts + 1) / (counts - 1)
+        low, high = map(mean, expected_kurtosis(power, sample_format))
+        self._kurtosis = kurtosis - kurtosis.clip(low, high)
+        powers, kurtoses = np.where(self._is_used, power, np.nan), kurtosis - (low + high) / 2
+        kurtoses[~self._is_used.any(axis=1)] = np.nan
+        if history is not None:
+            powers, kurtoses = np.vstack([history[0], powers]), np.append(history[1], kurtoses)
+        self._level = _median(powers)
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", RuntimeWarning)  # of windows with no input
+            rises = np.nanmean(powers / self._level, axis=1) - 1
+        self._rise = np.nan_to_num(rises[-len(counts) :])
+        # A bright source that all inputs share makes them vary together, and so by more.
+        self._rise_error = np.fmax((counts * n_inputs) ** -0.5, _scatter(rises))
+        self._kurtosis_error = np.fmax(
+            np.sqrt(kurtosis_variance(counts) / n_inputs), _scatter(kurtoses)
+        )
+        self._skewness = 10 / np.sqrt(counts * n_inputs)
+        return powers[-N_REMEMBERED:], kurtoses[-N_REMEMBERED:]
+
+    def suspects(self) -> list[int]:
+        is_loud = self._rise > np.maximum(THRESHOLD * self._rise_error, SMALLEST_RISE)
+        # The kurtosis of few samples has a long upper tail.
+        highest = (THRESHOLD + self._skewness * (THRESHOLD**2 - 1) / 6) * self._kurtosis_error
+        is_odd = (self._kurtosis > highest) | (self._kurtosis < -THRESHOLD * self._kurtosis_error)
+        return list(map(int, np.flatnonzero(is_loud | is_odd)))
+
+    def may_be_burst(self, window: int, is_known: bool) -> bool:
+        """Whether the window's excess is Gaussian, and one plane wave that is not too bright."""
+        rise, kurtosis = self._rise[window], self._kurtosis[window]
+        # Inputs that share a source share its kurtosis too.
+        shared = (max(rise, 0) / (1 + max(rise, 0))) ** 2 * np.sqrt(
+            kurtosis_variance(self._counts[window, 0])
+        )
+        error = THRESHOLD * np.hypot(self._kurtosis_error[window], shared)
+        if kurtosis < -error or not (
+            is_known or (rise < BURST_RISE and kurtosis < BURST_KURTOSIS + error)
+        ):
+            return False
+        times = self._windows[window]
+        values = decode_items(self._items[times][self._keep[times]], self._encoding)
+        is_used = self._is_used[window].reshape(values.shape[1:])
+        values = np.where(is_used, values / np.sqrt(self._level.reshape(is_used.shape)), 0)
+        n_antennas = is_used.sum(axis=1).max()
+        strongest = np.linalg.svd(values.swapaxes(0, 1), compute_uv=False).max() ** 2 / len(values)
+        of_noise = (1 + np.sqrt(n_antennas / len(values))) ** 2
+        return bool(strongest > max(1.15 * of_noise, 1 + 0.5 * n_antennas * rise))
+
+
+def _window_sums(values: AnyArray, n_windows: int) -> AnyArray:
+    """Along the first axis. The last window takes all that is left."""
+    split = (n_windows - 1) * WINDOW
+    whole = values[:split].reshape(n_windows - 1, WINDOW, *values.shape[1:]).sum(axis=1)
+    return np.concatenate([whole, values[split:].sum(axis=0, keepdims=True)])
+
+
+def _median(values: FloatArray) -> FloatArray:
+    """Along the first axis, of what is not NaN. Of two middle values it takes the lower."""
+    n_known = np.isfinite(values).sum(axis=0, keepdims=True)
+    middle = np.maximum(n_known - 1, 0) // 2
+    return np.asarray(np.take_along_axis(np.sort(values, axis=0), middle, axis=0)[0])
+
+
+def _scatter(values: FloatArray) -> float:
+    """A standard deviation that outliers do not raise, or NaN if there are too few values."""
+    if np.isfinite(values).sum() < 4:
+        return np.nan
+    return float(1.4826 * _median(np.abs(values - _median(values))))

@@ -1,0 +1,94 @@
+"""Voltage beams as PSRDADA: a file for each beam, of signed bytes (time, channel, pol)."""
+
+import math
+import warnings
+from collections.abc import Sequence
+from fractions import Fraction
+from pathlib import Path
+
+import numpy as np
+
+from gpubeam.io.containers import first_bytes
+from gpubeam.io.outputs import dada_text, eight_bits, sets
+from gpubeam.io.outputs.stored import Heading, Rows, Writer
+from gpubeam.names import option
+
+NAME, NEEDS_SKY = "PSRDADA", True
+SUFFIXES: tuple[str, ...] = (".dada",)
+OWN_OPTIONS: tuple[str, ...] = ("rollover",)
+
+
+def bits(wanted: int) -> int:
+    return 8
+
+
+def file_names(output: Path, heading: Heading) -> list[Path]:
+    if output == Path("-"):
+        raise ValueError("voltage beams go to a file for each beam, and not to standard output")
+    if output.suffix.lower() not in SUFFIXES:
+        warnings.warn(f"{output} will be PSRDADA, whatever its suffix; name it .dada", stacklevel=2)
+    if heading.beams.start_mjd is None:
+        message = (
+            f"the recording has no time, so the files say 1970; {option('start_mjd')} states it"
+        )
+        warnings.warn(message, stacklevel=2)
+    heading.channel_step(np.sort(heading.beams.frequencies), "PSRDADA output")
+    return sets.numbered(output, heading.beams.power.shape[-1])
+
+
+def leftovers(output: Path, files: Sequence[Path]) -> list[Path]:
+    return sets.leftovers(output, files, is_own)
+
+
+def is_own(path: Path) -> bool:
+    return b"\nINSTRUMENT       gpubeam\n" in first_bytes(path)
+
+
+def open_writer(paths: Sequence[Path], heading: Heading) -> Writer:
+    return eight_bits.for_voltages(_Writer(paths, heading), heading)
+
+
+class _Writer:
+    """Channels rise, since dspsr takes a negative BW to mean conjugated samples as well."""
+
+    n_clipped = 0
+
+    def __init__(self, paths: Sequence[Path], heading: Heading) -> None:
+        beams, (_, n_channels, n_pol, _) = heading.beams, heading.beams.power.shape
+        self._paths, self._order, self._n_bytes = paths, np.argsort(beams.frequencies), 0
+        step = heading.channel_step(beams.frequencies[self._order], "PSRDADA output")
+        shared = {
+            "TELESCOPE": beams.settings.get("instrument") or "unknown",
+            "INSTRUMENT": "gpubeam",
+            "MODE": "PSR",
+            "FREQ": float(beams.frequencies.mean()) / 1e6,
+            "BW": step * n_channels / 1e6,
+            "TSAMP": beams.time_step * 1e6,
+            "NBIT": 8,
+            "NDIM": 2,
+            "NPOL": n_pol,
+            "NCHAN": n_channels,
+            "NANT": 1,
+            "ORDER": "TFP",
+            "RESOLUTION": 2 * n_channels * n_pol,
+            **dada_text.time_keys(heading),
+        }
+        if not math.isclose(oversampling := 1 / (step * beams.time_step), 1, rel_tol=2e-3):
+            shared["OS_FACTOR"] = Fraction(oversampling).limit_denominator(1000)
+        self._keys = [shared | dada_text.source_keys(heading, beam) for beam in range(len(paths))]
+        for path, keys in zip(paths, self._keys, strict=True):
+            with path.open("xb") as file:
+                file.write(dada_text.format_header(keys | {"FILE_SIZE": 0}))
+
+    def append(self, rows: Rows) -> None:
+        by_beam = np.moveaxis(rows.values[:, self._order], 3, 0)
+        self._n_bytes += by_beam[0].nbytes
+        for path, keys, values in zip(self._paths, self._keys, by_beam, strict=True):
+            with path.open("r+b") as file:
+                file.seek(0, 2)
+                file.write(values.tobytes())
+                file.seek(0)
+                file.write(dada_text.format_header(keys | {"FILE_SIZE": self._n_bytes}))
+
+    def close(self, *, complete: bool) -> None:
+        """The format cannot say that a file is incomplete; its name does."""

@@ -1,0 +1,65 @@
+"""The 4096 bytes of text that head a PSRDADA file or stream."""
+
+import importlib.util
+from datetime import datetime, timedelta
+from decimal import Decimal
+
+from gpubeam.io.outputs.sets import sexagesimal
+from gpubeam.io.outputs.stored import Heading
+
+HEADER_BYTES = 4096
+
+
+def format_header(keys: dict[str, object]) -> bytes:
+    first = {
+        "HEADER": "DADA",
+        "HDR_VERSION": "1.0",
+        "HDR_SIZE": HEADER_BYTES,
+        "DADA_VERSION": "1.0",
+    }
+    text = "".join(f"{key:<16} {value}\n" for key, value in (first | keys).items())
+    return text.encode("ascii").ljust(HEADER_BYTES, b"\0")
+
+
+def one_word(name: str) -> str:
+    """Readers stop at a space or a #, and a newline would start a key."""
+    escaped = name.encode("ascii", "backslashreplace").decode()
+    return "".join(c if c.isprintable() and c not in " #" else "_" for c in escaped)[:63]
+
+
+def time_keys(heading: Heading) -> dict[str, object]:
+    """Without a known time, the recording is said to start at MJD 40587, which is Unix time 0."""
+    start = 40587.0 if heading.beams.start_mjd is None else heading.beams.start_mjd
+    # To a tenth of a microsecond, past which an MJD in float64 holds only rounding.
+    seconds, fraction = divmod(round(Decimal(start) * 86400, 7) + Decimal(heading.delay), 1)
+    date = datetime(1858, 11, 17) + timedelta(seconds=int(seconds))
+    day, into_day = divmod(seconds + fraction, 86400)
+    return {
+        "UTC_START": f"{date:%Y-%m-%d-%H:%M:%S}",
+        "PICOSECONDS": int(fraction * 10**12),
+        "MJD_START": f"{day + into_day / _day_length(date):.18f}",
+        "OBS_OFFSET": 0,
+    }
+
+
+def _day_length(date: datetime) -> int:
+    """baseband reads MJD_START with astropy, for which a day with a leap second is longer."""
+    if (date.month, date.day) not in ((6, 30), (12, 31)) or importlib.util.find_spec(
+        "erfa"
+    ) is None:
+        return 86400
+    leaps = importlib.import_module("erfa").leap_seconds.get()
+    following = (date.year + date.month // 12, date.month % 12 + 1)
+    return 86400 + any(
+        (leap["year"], leap["month"]) == following for leap in leaps if leap["year"] > 1971
+    )
+
+
+def source_keys(heading: Heading, beam: int) -> dict[str, object]:
+    keys: dict[str, object] = {"SOURCE": one_word(heading.beam_name(beam))}
+    if heading.equatorial is not None:
+        ra, dec = heading.equatorial[beam]
+        _, hours, minutes, seconds = sexagesimal(ra % 360 / 15, 4)
+        keys["RA"] = f"{hours % 24:02d}:{minutes:02d}:{seconds:07.4f}"
+        keys["DEC"] = "{}{:02d}:{:02d}:{:06.3f}".format(*sexagesimal(dec, 3))
+    return keys

@@ -1,0 +1,176 @@
+"""Live SPEAD: a thread takes packets as they come, whatever the engine is doing."""
+
+import contextvars
+import ipaddress
+import queue
+import re
+import select
+import socket
+import threading
+import time
+import warnings
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import closing, suppress
+from decimal import Decimal
+from typing import Any
+
+from gpubeam.io.recordings import spead
+from gpubeam.io.recordings.description import Description
+from gpubeam.io.recordings.recording import Contents, Header, Losses
+from gpubeam.io.recordings.spead_order import Batch, Sorter
+from gpubeam.io.recordings.timeline import MAX_LOST, Block
+
+# What may wait for the engine. Beyond either, batches are dropped until half of it is left.
+WAITING_SECONDS, WAITING_BYTES = 10.0, 2**28
+QUIET_SECONDS = 1.0  # of silence after a stop heap, which end the stream
+SOCKET_BYTES = 2**27  # Linux cuts this to net.core.rmem_max.
+_GATHER_SECONDS = 0.0005  # Packets cost less when many are taken at once.
+
+
+def is_address(name: object) -> bool:
+    return str(name).startswith("udp:/")
+
+
+def parse_address(name: object) -> tuple[socket.AddressFamily, str, int]:
+    found = re.fullmatch(r"(?:udp:/+)?\[?([^/\[\]]+?)\]?:(\d{1,5})", str(name), re.ASCII)
+    if found is None or int(found[2]) > 65535:
+        raise ValueError(f"an address is as udp://127.0.0.1:7148, got {str(name)!r}")
+    try:
+        host = ipaddress.ip_address("127.0.0.1" if found[1] == "localhost" else found[1])
+    except ValueError:
+        raise ValueError(f"{found[1]!r} is not an IP address, such as 127.0.0.1") from None
+    if host.is_multicast:
+        raise ValueError(f"{host} is a multicast group, and gpubeam joins none")
+    return socket.AF_INET if host.version == 4 else socket.AF_INET6, str(host), int(found[2])
+
+
+def read(address: object, stated: Description) -> tuple[str, Contents]:
+    """The stream's name and its contents. Nothing listens until the first block is asked for."""
+    listener = _Listener(address, stated)
+    contents = Contents(
+        (), listener.layout, Header(), None, listener.read_blocks, listener.losses, listener
+    )
+    return listener.name, contents
+
+
+class _Listener:
+    def __init__(self, address: object, stated: Description) -> None:
+        self._family, self._host, self._port = parse_address(address)
+        self.name, self._stated, self.losses = self._name_of(self._port), stated, Losses()
+        self.layout, self._shape = spead.describe(self.name, stated)
+        self._ready: queue.Queue[Batch | Exception | None] = queue.Queue()
+        self._is_closed, self._is_behind = False, False
+        self._thread: threading.Thread | None = None
+
+    def _name_of(self, port: int) -> str:
+        return f"udp://[{self._host}]:{port}" if ":" in self._host else f"udp://{self._host}:{port}"
+
+    def start(self, channels: slice, rank: int, tell: Callable[[str], None]) -> int:
+        port, shape = self._port and self._port + rank, self._shape
+        receiver = socket.socket(self._family, socket.SOCK_DGRAM)
+        try:
+            with suppress(OSError):
+                receiver.setsockopt(socket.SOL_SOCKET, socket.SO_RCVBUF, SOCKET_BYTES)
+            receiver.bind((self._host, port))
+        except (OSError, OverflowError) as error:
+            receiver.close()
+            raise ValueError(f"cannot listen on {self._name_of(port)}: {error}") from None
+        receiver.setblocking(False)
+        self._n_channels, name = (
+            channels.stop - channels.start,
+            self._name_of(receiver.getsockname()[1]),
+        )
+        batch_bytes = shape.batch_bytes * self._n_channels / shape.n_channels
+        self._most_waiting = max(
+            4, min(WAITING_SECONDS / shape.seconds, WAITING_BYTES / batch_bytes)
+        )
+        arguments = self._receive, receiver, Sorter(name, shape, channels)
+        self._thread = threading.Thread(target=contextvars.copy_context().run, args=arguments)
+        self._thread.daemon = True
+        self._thread.start()
+        tell(f"listening on {name}")
+        try:
+            if (first := self._next()) is None:
+                raise ValueError(f"{name} ended before any heaps came that fit this description")
+        except BaseException:
+            self.close()
+            raise
+        self._first, self._start = first, first.timestamp
+        return first.timestamp
+
+    def agree(self, firsts: Sequence[int]) -> Decimal | None:
+        self._start, step = min(firsts), self._shape.step
+        if any((t - self._start) % step or t - self._start > MAX_LOST * step for t in firsts):
+            raise ValueError(f"the ranks' streams start at timestamps that do not fit: {firsts}")
+        return spead.epoch(self._stated, self._shape, self._start)
+
+    def close(self) -> None:
+        self._is_closed = True
+        if self._thread is not None:
+            self._thread.join()
+
+    def read_blocks(self, channels: slice, most: int) -> Iterator[Block]:
+        if self._thread is None:
+            self.start(channels, 0, lambda news: None)
+
+        def batches() -> Iterator[Batch]:
+            yield self._first
+            yield from iter(self._next, None)
+
+        with closing(self):
+            yield from spead.make_blocks(
+                batches(), self._start, self.layout, self._shape, channels, most, self.losses
+            )
+
+    def _next(self) -> Batch | None:
+        if isinstance(item := self._ready.get(), Exception):
+            raise item
+        return item
+
+    def _receive(self, receiver: socket.socket, sorter: Sorter) -> None:
+        last = None
+        try:
+            with receiver, closing(spead.open_reader(self._shape)) as reader:
+                for last in self._sorted(receiver, reader, sorter):
+                    self._pass_on(last)
+            if last is not None and self._is_behind:
+                self._ready.put(last._replace(heaps=[]))  # so that the output lasts to the end
+            self._ready.put(None)
+        except Exception as error:
+            self._ready.put(error)
+
+    def _sorted(self, receiver: socket.socket, reader: Any, sorter: Sorter) -> Iterator[Batch]:
+        heard_at, stopped_at = time.monotonic(), None
+        while not self._is_closed:
+            packets = _take_packets(receiver)
+            if packets:
+                heard_at, n_stops = time.monotonic(), reader.n_stops
+                yield from spead.sort_packets(packets, reader, sorter)
+                stopped_at = heard_at if reader.n_stops > n_stops else stopped_at
+            elif time.monotonic() - heard_at > QUIET_SECONDS:
+                # One sender's stop does not count if the others have gone on.
+                if stopped_at is not None and heard_at - stopped_at < QUIET_SECONDS:
+                    yield from sorter.finish()
+                    return
+                sorter.begin()
+                yield from sorter.release()
+            if len(packets) < spead.PACKETS_AT_ONCE // 4:
+                time.sleep(_GATHER_SECONDS)
+                select.select([receiver], [], [], 0.1)
+
+    def _pass_on(self, batch: Batch) -> None:
+        self._is_behind = self._ready.qsize() >= self._most_waiting / (1 + self._is_behind)
+        if self._is_behind:
+            self.losses.add(n_dropped=self._shape.n_spectra * self._n_channels)
+            message = "the engine has fallen behind the stream, so blocks are dropped and masked"
+            warnings.warn(message, stacklevel=2)
+        else:
+            self._ready.put(batch)
+
+
+def _take_packets(receiver: socket.socket) -> list[bytes]:
+    packets = []
+    with suppress(BlockingIOError):
+        for _ in range(spead.PACKETS_AT_ONCE):
+            packets.append(receiver.recv(2**16))
+    return packets

@@ -1,0 +1,147 @@
+"""From a raw recording to a file of gains."""
+
+import math
+import tempfile
+import threading
+import warnings
+from dataclasses import dataclass
+from pathlib import Path
+from typing import IO
+
+import numpy as np
+
+from gpubeam.calibration.solution import Calibration, Job, make_solver, solve_band
+from gpubeam.dtypes import ComplexArray, FloatArray
+from gpubeam.geometry.sky import sky_directions
+from gpubeam.io.outputs.staging import Staging
+from gpubeam.io.outputs.stored import Rows
+from gpubeam.io.recordings.timeline import lost_blocks
+from gpubeam.io.tables.gains import write_gains
+from gpubeam.io.tables.vectors import read_targets
+from gpubeam.names import option
+from gpubeam.pipeline.inputs import Input, open_input
+from gpubeam.pipeline.pointing import longest_pointing
+from gpubeam.pipeline.progress import Progress
+from gpubeam.pipeline.settings import CalibrateSettings, input_files
+from gpubeam.pipeline.stage import warn_of_other_machine
+from gpubeam.pipeline.stopping import Stop
+from gpubeam.pipeline.stream import stream
+from gpubeam.pipeline.visibilities import CorrelatorStage
+from gpubeam.threads import usable_cores
+
+GROUP_BYTES = 2**26  # of visibilities that are made at once
+LOWEST_SOURCE = 0.1  # the upward component of a source on the sky, for it to be used
+MAX_POINTINGS = 10  # A calibration may last this many times as long as one pointing would.
+STREAM_AVERAGE = 2**14  # samples that are summed at once if the recording's length is not known
+
+
+@dataclass(frozen=True, eq=False)
+class Calibrated:
+    calibration: Calibration
+    antenna_names: list[str] | None
+    seconds: float  # of data that were used
+    masked_share: float
+    file: Path | None  # None if no solution was good
+
+
+def calibrate_recording(
+    settings: CalibrateSettings, progress: Progress | None = None
+) -> Calibrated:
+    progress, is_redundant = progress or Progress(), settings.method == "redundant"
+    source = open_input(
+        settings.input, has_other_tables=settings.sources is not None, wants_lattice=is_redundant
+    )
+    antennas, recording, layout = source.antennas, source.recording, source.recording.layout
+    if antennas.why_no_lattice is not None:
+        raise ValueError(f"{antennas.why_no_lattice}. {option('method', 'redundant')} needs one")
+    directions, n_samples = _find_sources(settings, source)
+    solver = make_solver(antennas.array, directions, settings.method)
+    inputs, output = [*recording.paths, *input_files(settings)], settings.output
+    with (
+        Staging([output.output], inputs, output.overwrite) as staging,
+        tempfile.TemporaryFile() as file,
+    ):
+        counts, n_read = _correlate(settings, source, n_samples, file, progress)
+        shape, lock = (layout.n_pol, layout.n_antennas, layout.n_antennas), threading.Lock()
+
+        def read(channels: slice) -> ComplexArray:
+            start, stop, _ = channels.indices(layout.n_channels)
+            with lock:
+                file.seek(8 * start * math.prod(shape))
+                return np.frombuffer(file.read(8 * (stop - start) * math.prod(shape)), np.complex64)
+
+        progress.start(2 * layout.n_channels, "solving")
+        threads = settings.machine.threads or usable_cores()
+        job = Job(solver, recording.frequencies, read, counts, shape[:2], threads, progress.advance)
+        calibration, published = solve_band(job, has_sources=directions is not None), None
+        if calibration.converged.any():
+            write_gains(staging.paths[0], calibration, recording.frequencies, antennas.names)
+            (published,) = staging.publish()
+    masked = 1 - counts.mean() / max(1, n_read)
+    return Calibrated(
+        calibration, antennas.names, n_read * recording.sample_time, masked, published
+    )
+
+
+def _find_sources(
+    settings: CalibrateSettings, source: Input
+) -> tuple[FloatArray | None, int | None]:
+    """Their directions, and the samples to use: only so many that a source hardly moves."""
+    recording, site = source.recording, source.antennas.site
+    targets = None if settings.sources is None else read_targets(settings.sources, source.encoding)
+    if targets is None or targets.vectors is not None:
+        return None if targets is None else targets.vectors, recording.n_samples
+    if site is None or recording.start_mjd is None:
+        missing = option("site" if site is None else "start_mjd")
+        raise ValueError(f"{settings.sources} names sources on the sky, which needs {missing}")
+    longest = max(1, int(MAX_POINTINGS * longest_pointing(source) / recording.sample_time))
+    n_samples = min(recording.n_samples or longest, longest)
+    seconds = n_samples * recording.sample_time
+    if n_samples != recording.n_samples:
+        message = f"only the first {seconds:.3g} s are used, since the sources move"
+        warnings.warn(message, stacklevel=2)
+    directions = sky_directions(site, targets.equatorial, recording.start_mjd, seconds / 2)
+    is_up = directions[:, 2] > LOWEST_SOURCE
+    if not is_up.any():
+        raise ValueError(f"no source of {settings.sources} is over 6 degrees above the horizon")
+    if not is_up.all():
+        listed = ", ".join(map(targets.name, np.flatnonzero(~is_up)))
+        warnings.warn(f"these sources are too low to be used: {listed}", stacklevel=2)
+    return directions[is_up], n_samples
+
+
+def _correlate(
+    settings: CalibrateSettings,
+    source: Input,
+    n_samples: int | None,
+    file: IO[bytes],
+    progress: Progress,
+) -> tuple[FloatArray, int]:
+    """Writes the mean visibilities, some channels at a time. Gives the samples kept, and read."""
+    recording, layout = source.recording, source.recording.layout
+    step = max(1, GROUP_BYTES // (8 * layout.n_pol * layout.n_antennas**2))
+    step = layout.n_channels if recording.n_samples is None else step  # A stream is read once.
+    starts, average, counts = range(0, layout.n_channels, step), n_samples or STREAM_AVERAGE, []
+    progress.start(n_samples and n_samples * len(starts), "correlating")
+    for start in starts:
+        stage = CorrelatorStage(source, average, settings.machine, slice(start, start + step))
+        warn_of_other_machine(settings.machine, stage.engine.backend)
+        stage.begin_alone(progress.tell)
+        sums, kept = np.zeros(stage.row_shape, np.complex64), np.zeros(stage.row_shape[0])
+        n_read = 0
+        for result in stream(stage, Stop(), n_samples=n_samples):
+            _add(result.rows, sums, kept)
+            n_read += result.n_samples
+            progress.advance(result.n_samples)
+        # Masked samples close the last average of a stream.
+        for voltages, mask in lost_blocks(layout, -n_read % average, stage.channels, 1024):
+            _add(stage.process(voltages, mask), sums, kept)
+        file.write((sums / kept.clip(1).astype(np.float32)[:, None, None, None]).data)
+        counts.append(kept)
+    return np.concatenate(counts), n_read
+
+
+def _add(rows: Rows, sums: ComplexArray, kept: FloatArray) -> None:
+    for row, counts in zip(rows.values, rows.counts, strict=True):
+        sums += row * counts[:, None, None, None].astype(np.float32)
+        kept += counts

@@ -1,0 +1,163 @@
+"""An engine as the pipeline drives it: its channels, its rows' times and its pointing."""
+
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Sequence
+from dataclasses import asdict, replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from gpubeam.backends.cuda.probe import keep_to_device
+from gpubeam.dtypes import AnyArray, BoolArray, FloatArray, IntArray, Shape
+from gpubeam.io.outputs.stored import Heading, Pointing, Rows, StoredBeams
+from gpubeam.io.recordings.recording import first_timestamp, starting_at
+from gpubeam.io.tables.vectors import Targets
+from gpubeam.pipeline.inputs import Input
+from gpubeam.pipeline.pointing import Pointer, above_horizon
+from gpubeam.pipeline.settings import MachineSettings, warn_of_given
+from gpubeam.weights.channels import stored_precision
+
+
+def prepare_machine(machine: MachineSettings, *, has_fused_path: bool = True) -> dict[str, Any]:
+    """An engine's arguments for these settings. The process then touches no other GPU."""
+    if machine.device is not None and machine.backend in ("auto", "cuda"):
+        keep_to_device(machine.device)
+    arguments = asdict(machine)
+    if not has_fused_path:
+        warn_of_given(machine, "this engine has one path", "fused")
+        del arguments["fused"]
+    return arguments
+
+
+def warn_of_other_machine(machine: MachineSettings, backend: str) -> None:
+    """Warns of the settings that only another back end has a use for."""
+    unused = {"cuda": ["threads"], "native": ["device", "self_check"]}
+    names = unused.get(backend, ["device", "self_check", "fused"])
+    warn_of_given(machine, f"the back end is {backend}", *names)
+
+
+class Stage(ABC):
+    """A subclass sets the attributes below, whose sizes are those of all the channels."""
+
+    engine: Any
+    frequencies: FloatArray  # of the output
+    channel_width: float  # Hz, of an output channel
+    row_shape: Shape
+    dtype: Any = np.float32
+    samples_per_row = 1
+    lead_in = 0  # samples that a filter bank needs before its first spectrum
+    n_parts = 1  # the engine's own rows in each of the output's
+
+    def __init__(self, source: Input, channels: slice, directions: Path | None = None) -> None:
+        self.source = source
+        self.channels = slice(*channels.indices(source.recording.layout.n_channels)[:2])
+        self.pointer = None if directions is None else Pointer(directions, source)
+        self._pointing: Pointing | None = None
+        self._n_samples = self._n_rows = self._n_own_rows = 0
+        self._next_pointing: float = math.inf  # the engine's row at which it begins
+
+    @abstractmethod
+    def _compute(self, voltages: AnyArray, mask: BoolArray | None) -> tuple[AnyArray, IntArray]:
+        """The engine's rows and their counts."""
+
+    def _combine(self, values: AnyArray, counts: IntArray) -> tuple[AnyArray, IntArray]:
+        """The output's rows that the engine's complete."""
+        return values, counts
+
+    @property
+    def row_bytes(self) -> int:
+        return math.prod(self.row_shape) * int(np.dtype(self.dtype).itemsize)
+
+    @property
+    def time_step(self) -> float:
+        return self.samples_per_row * self.source.recording.sample_time
+
+    def first_directions(self) -> FloatArray | None:
+        """To build the engine with. Sources on the sky have none until the time is known."""
+        if self.pointer is None or self.pointer.targets.vectors is not None:
+            return None if self.pointer is None else self.pointer.targets.vectors
+        return np.tile([0.0, 0.0, 1.0], (len(self.pointer.targets), 1))
+
+    def begin_alone(self, tell: Callable[[str], None]) -> None:
+        self.begin([first_timestamp(self.source.recording, self.channels, 0, tell)])
+
+    def begin(self, firsts: Sequence[int]) -> None:
+        """With every rank's `first_timestamp`, since only they say when a live stream starts."""
+        recording = starting_at(self.source.recording, firsts)
+        self.source = replace(self.source, recording=recording)
+        if self.pointer is not None:
+            delay = self.lead_in / 2 * recording.sample_time
+            self.pointer.begin(recording.start_mjd, self.time_step / self.n_parts, delay)
+            self._pointing = self.pointer.at(0)
+            self._next_pointing = 0 if self.pointer.is_tracking else math.inf
+
+    def set_gains(self, gains: AnyArray) -> None:
+        self.engine.set_gains(gains[self.channels])
+        self.source = replace(self.source, gains=gains)
+
+    def set_targets(self, targets: Targets) -> None:
+        """They hold from the next row that begins."""
+        assert self.pointer is not None
+        self.pointer.take_up(targets)
+        n_begun = -(-max(0, self._n_samples - self.lead_in) // self.samples_per_row)
+        self._next_pointing = min(self._next_pointing, n_begun * self.n_parts)
+
+    def room(self) -> float:
+        """How many samples `process` may take next. A block is cut where the pointing changes."""
+        if self.pointer is not None and self._n_own_rows >= self._next_pointing:
+            self._pointing = self.pointer.at(self._n_own_rows)
+            self.engine.set_directions(above_horizon(self._pointing.directions))
+            step = self.pointer.rows_per_pointing
+            following = (self._n_own_rows // step + 1) * step
+            self._next_pointing = following if self.pointer.is_tracking else math.inf
+        end = self._next_pointing * (self.samples_per_row // self.n_parts) + self.lead_in
+        return end - self._n_samples
+
+    def process(self, voltages: AnyArray, mask: BoolArray | None) -> Rows:
+        values, counts = self._compute(voltages, mask)
+        self._n_samples += voltages.shape[self.source.recording.layout.time_axis]
+        self._n_own_rows += len(values)
+        if self._pointing is not None and (has_set := self._pointing.directions[:, 2] < 0).any():
+            values[..., has_set] = 0
+        values, counts = self._combine(values, counts)
+        rows = self._n_rows + np.arange(len(values))
+        self._n_rows += len(values)
+        centres = (rows + 0.5) * self.samples_per_row + self.lead_in / 2
+        return Rows(values, counts, centres * self.source.recording.sample_time, self._pointing)
+
+    def heading(self, first_row: int, settings: dict[str, Any], *, on_the_sky: bool) -> Heading:
+        """For a file that starts with this row."""
+        antennas, recording, pointer = self.source.antennas, self.source.recording, self.pointer
+        delay = self.lead_in / 2 * recording.sample_time + first_row * self.time_step
+        directions, equatorial = (
+            pointer.snapshot(delay, on_the_sky=on_the_sky) if pointer else (None, None)
+        )
+        empty = StoredBeams(
+            power=np.empty((0, *self.row_shape), self.dtype),
+            counts=np.empty((0, len(self.frequencies)), np.int64),
+            times=np.empty(0),
+            frequencies=self.frequencies,
+            directions=directions,
+            beam_names=pointer.targets.names if pointer else None,
+            products=getattr(self.engine, "products", ()),
+            array=antennas.array,
+            antenna_names=antennas.names,
+            time_step=self.time_step,
+            start_mjd=recording.start_mjd,
+            settings=settings,
+            live_inputs=self._live_inputs(),
+            site=antennas.site,
+            sources=pointer.targets.equatorial if pointer else None,
+        )
+        precision = stored_precision(recording.frequencies)
+        return Heading(empty, self.channel_width, precision, delay, equatorial, self.n_averaged)
+
+    @property
+    def n_averaged(self) -> int:
+        """Independent samples in a full row's power."""
+        return 1
+
+    def _live_inputs(self) -> BoolArray | None:
+        return None

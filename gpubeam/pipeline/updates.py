@@ -1,0 +1,64 @@
+"""Takes up a file of gains or of directions that changes while a stream is being processed."""
+
+import warnings
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+from gpubeam.engine.base import as_gains
+from gpubeam.pipeline.errors import USER_ERRORS, explain
+from gpubeam.pipeline.inputs import load_gains
+from gpubeam.pipeline.progress import Progress
+from gpubeam.pipeline.ranks import Ranks
+from gpubeam.pipeline.stage import Stage
+
+
+def stamp(path: Path) -> tuple[int, int, int] | None:
+    try:
+        status = path.stat()
+    except OSError:
+        return None
+    return status.st_ino, status.st_size, status.st_mtime_ns
+
+
+class Watched:
+    """Make it before the file is first read, so that no change is missed."""
+
+    def __init__(self, path: Path | None) -> None:
+        self.path, self._stamp = path, None if path is None else stamp(path)
+
+    def has_changed(self) -> bool:
+        before, self._stamp = self._stamp, None if self.path is None else stamp(self.path)
+        return self._stamp != before and self._stamp is not None
+
+
+def take_up_changes(
+    gains: Watched, directions: Watched, stage: Stage, ranks: Ranks, progress: Progress
+) -> None:
+    """All ranks take a file up between the same two blocks, or none does."""
+
+    def read_gains(path: Path) -> Any:
+        # A copy, since a mapped file may be rewritten again.
+        new = load_gains(path, stage.source.antennas, stage.source.recording).copy()
+        as_gains(new, stage.source.recording.layout)
+        return new
+
+    readers: list[tuple[Watched, Callable[[Path], Any], Callable[[Any], None]]] = [
+        (gains, read_gains, stage.set_gains),
+        (directions, lambda _: stage.pointer and stage.pointer.read_again(), stage.set_targets),
+    ]
+    for watched, read, apply in readers:
+        if watched.path is None or not ranks.all_of(watched.has_changed())[0]:
+            continue
+        new, failure = None, None
+        try:
+            new = read(watched.path)
+        except USER_ERRORS as error:
+            failure = explain(error)
+        if failures := list(filter(None, ranks.all_of(failure))):
+            warnings.warn(
+                f"{watched.path} has changed, but the old values stay: {failures[0]}", stacklevel=2
+            )
+        else:
+            apply(new)
+            progress.tell(f"{watched.path} has changed, and is taken up")

@@ -1,0 +1,35 @@
+"""The stage that correlates."""
+
+import numpy as np
+
+from gpubeam.dtypes import AnyArray, BoolArray, IntArray
+from gpubeam.engine.correlator import Correlator
+from gpubeam.pipeline.inputs import Input
+from gpubeam.pipeline.settings import MachineSettings
+from gpubeam.pipeline.stage import Stage, prepare_machine
+
+
+class CorrelatorStage(Stage):
+    dtype = np.complex64
+
+    def __init__(
+        self,
+        source: Input,
+        time_average: int,
+        machine: MachineSettings,
+        channels: slice = slice(None),
+    ) -> None:
+        super().__init__(source, channels)
+        layout, n_channels = source.recording.layout, self.channels.stop - self.channels.start
+        self.engine = Correlator(
+            layout.n_antennas,
+            n_channels,
+            time_average=time_average,
+            gains=None if source.gains is None else source.gains[self.channels],
+            **layout,
+            **prepare_machine(machine, has_fused_path=False),
+        )
+        self.samples_per_row, self.row_shape = time_average, self.engine.output_shape(0)[1:]
+
+    def _compute(self, voltages: AnyArray, mask: BoolArray | None) -> tuple[AnyArray, IntArray]:
+        return self.engine.process(voltages, mask=mask), self.engine.counts

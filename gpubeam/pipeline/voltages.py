@@ -1,0 +1,41 @@
+"""The stage that forms tied-array voltage beams."""
+
+from pathlib import Path
+
+import numpy as np
+
+from gpubeam.dtypes import AnyArray, BoolArray, IntArray
+from gpubeam.engine.tied import TiedArrayBeamformer
+from gpubeam.pipeline.inputs import Input
+from gpubeam.pipeline.settings import MachineSettings
+from gpubeam.pipeline.stage import Stage, prepare_machine
+
+
+class TiedStage(Stage):
+    """A beam's phase is that at the centre of the live antennas, so a new pointing leaves it be."""
+
+    dtype = np.complex64
+
+    def __init__(
+        self, source: Input, directions: Path, machine: MachineSettings, channels: slice
+    ) -> None:
+        super().__init__(source, channels, directions)
+        recording, positions, gains = source.recording, source.antennas.positions, source.gains
+        shares = None if gains is None or not gains.any() else (gains != 0).mean(axis=(0, 1))
+        first_directions = self.first_directions()
+        assert first_directions is not None
+        self.engine = TiedArrayBeamformer(
+            positions - np.average(positions, axis=0, weights=shares),
+            recording.frequencies[self.channels],
+            directions=first_directions,
+            gains=None if gains is None else gains[self.channels],
+            **recording.layout,
+            **prepare_machine(machine, has_fused_path=False),
+        )
+        self.frequencies = recording.frequencies
+        self.channel_width = abs(recording.channel_width or 1 / recording.sample_time)
+        self.row_shape = (len(self.frequencies), recording.layout.n_pol, len(first_directions))
+
+    def _compute(self, voltages: AnyArray, mask: BoolArray | None) -> tuple[AnyArray, IntArray]:
+        beams = self.engine.process(voltages, mask=mask)
+        return beams, np.ones(beams.shape[:2], np.int8) if mask is None else mask.astype(np.int8)
