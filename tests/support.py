@@ -1,6 +1,7 @@
 """Helpers for tests that need tools."""
 
 import os
+import shutil
 import subprocess
 import sys
 from pathlib import Path
@@ -43,3 +44,27 @@ def sanitizer_environment(sanitizer):
         "TSAN_OPTIONS": "halt_on_error=1",
         "OPENBLAS_NUM_THREADS": "1",
     }
+
+
+def mpiexec(n_ranks, line, prelude="pass", flags=()):
+    program = shutil.which("mpiexec", path=f"{Path(sys.executable).parent}{os.pathsep}{os.defpath}")
+    if program is None:
+        lacks("mpiexec is not installed: pip install mpich")
+    code = f"import os, sys\n{prelude}\nfrom gpubeam.cli.main import main\nsys.exit(main())"
+    command = [
+        program,
+        "-launcher",
+        "fork",
+        "-hosts",
+        "localhost",
+        *flags,
+        "-n",
+        str(n_ranks),
+        sys.executable,
+        "-c",
+        code,
+        *line.split(),
+    ]
+    return subprocess.run(
+        command, capture_output=True, text=True, timeout=120, stdin=subprocess.DEVNULL
+    )

@@ -1,13 +1,10 @@
 import os
 import shutil
-import subprocess
-import sys
-from pathlib import Path
 
 import numpy as np
 import pytest
 from reference import assert_close
-from support import lacks, run_python
+from support import mpiexec, run_python
 
 import gpubeam as gb
 from gpubeam.pipeline import launcher
@@ -16,30 +13,6 @@ from gpubeam.threads import cpu_quota
 
 RUN = "run obs.0000.raw --antennas antennas.csv --directions beams.csv --time-average 50"
 RUN += " --upchannelize 4"
-
-
-def mpiexec(n_ranks, line, prelude="pass", flags=()):
-    program = shutil.which("mpiexec", path=f"{Path(sys.executable).parent}{os.pathsep}{os.defpath}")
-    if program is None:
-        lacks("mpiexec is not installed: pip install mpich")
-    code = f"import os, sys\n{prelude}\nfrom gpubeam.cli.main import main\nsys.exit(main())"
-    command = [
-        program,
-        "-launcher",
-        "fork",
-        "-hosts",
-        "localhost",
-        *flags,
-        "-n",
-        str(n_ranks),
-        sys.executable,
-        "-c",
-        code,
-        *line.split(),
-    ]
-    return subprocess.run(
-        command, capture_output=True, text=True, timeout=120, stdin=subprocess.DEVNULL
-    )
 
 
 @pytest.mark.parametrize(("n_ranks", "width"), [(2, 390625), (3, -390625)])

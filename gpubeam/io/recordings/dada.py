@@ -17,7 +17,15 @@ from gpubeam.io.recordings.timeline import MAX_LOST, Span, equal_blocks, join
 SUFFIXES: tuple[str, ...] = (".dada",)
 OWN_OPTIONS: tuple[str, ...] = ("block_samples",)
 # Files with other values of these keys are of another time, band or source.
-IDENTITY = ("UTC_START", "MJD_START", "PICOSECONDS", "FREQ", "CHAN0_IDX", "STREAM_SUBBAND_ID")
+IDENTITY = (
+    "UTC_START",
+    "MJD_START",
+    "PICOSECONDS",
+    "FREQ",
+    "CHAN0_IDX",
+    "STREAM_SUBBAND_ID",
+    "SOURCE",
+)
 MEANING = ("BW", "TSAMP", "NBIT", "NDIM", "NPOL", "NCHAN", "NANT", "ORDER", "ENCODING", "ENDIAN")
 
 

@@ -1,0 +1,150 @@
+"""Beams that follow sources, which astropy places here by itself."""
+
+from pathlib import Path
+
+import numpy as np
+import pytest
+from astropy import units
+from astropy.coordinates import AltAz, EarthLocation, SkyCoord, get_body
+from astropy.time import Time
+from reference import assert_close, phasors
+from support import ROOT, mpiexec
+
+import gpubeam as gb
+from gpubeam.geometry.sky import as_time, offline
+from gpubeam.io.tables.vectors import read_targets
+
+START = Time("2025-01-01T00:00:00", scale="utc")
+NORTH, SOUTH = (49.3207, -119.6236, 545), (-30.7, 21.4, 1000)
+
+
+def seen_from(site, source, seconds):
+    with offline():
+        place = EarthLocation(lat=site[0] * units.deg, lon=site[1] * units.deg, height=site[2])
+        frame = AltAz(obstime=START + seconds * units.s, location=place)
+        body = get_body("sun", frame.obstime, place) if source == "sun" else SkyCoord(source)
+        north, east, up = body.transform_to(frame).represent_as("unitspherical").to_cartesian().xyz
+    return np.column_stack([east.value, north.value, up.value])
+
+
+def record(site, source, seconds, step, band=(1.4e9,)):
+    """A plane wave of unit power over CHORD, and the start of a line that reads it."""
+    directions = seen_from(site, source, (np.arange(round(seconds / step)) + 0.5) * step)
+    positions = gb.instrument("chord").array.positions
+    waves = np.stack([phasors(positions, frequency, directions) for frequency in band], axis=1)
+    np.save("x.npy", waves[:, :, None].astype(np.complex64))
+    width = f"--channel-width {band[1] - band[0]}" if len(band) > 1 else ""
+    return (
+        f"x.npy --instrument chord --site {','.join(map(str, site))} --start-mjd 60676 "
+        f"--first-frequency {band[0]} {width} --sample-time {step} --directions sky.csv --overwrite"
+    )
+
+
+@pytest.mark.parametrize(
+    ("site", "ra", "dec"), [(NORTH, "22:10:07.5", "+20:30:00"), (SOUTH, "08:35:20.6", "-00:40:35")]
+)
+def test_a_source_keeps_its_power_for_twenty_minutes(gpubeam, site, ra, dec):
+    source = "{}h{}m{}s ".format(*ra.split(":")) + "{}d{}m{}s".format(*dec.split(":"))
+    line, n = record(site, source, 1200, 0.25), gb.instrument("chord").array.n_antennas
+    Path("sky.csv").write_text(f"name,ra,dec\npsr,{ra},{dec}\n")
+    for average in (1, 480):
+        gpubeam(f"run {line} --time-average {average} -o out.h5")
+        stored = gb.read_beams("out.h5")
+        assert len(stored.power) == 4800 // average and stored.power.min() > 0.995 * n
+    assert (stored.site.latitude, stored.beam_names) == (site[0], ["psr"])
+    np.testing.assert_allclose(
+        stored.sources, [[SkyCoord(source).ra.deg, SkyCoord(source).dec.deg]]
+    )
+    assert (
+        np.abs(stored.pointings[:, 0] - seen_from(site, source, stored.pointing_times)).max() < 1e-4
+    )
+    Path("sky.csv").write_text("east,north\n{},{}".format(*stored.directions[0]))
+    gpubeam(f"run {line} -o out.h5")
+    power = gb.read_beams("out.h5").power
+    assert power[0] > 0.99 * n and power[-2400:].max() < 0.1 * n
+
+
+def test_tracking_depends_on_neither_blocks_nor_ranks(gpubeam, monkeypatch):
+    line = record(NORTH, "sun", 30, 0.05, (1.3e9, 1.35e9, 1.4e9)) + " --time-average 3"
+    Path("sky.csv").write_text("name,ra,dec\nSun,,\nother,330,20\n")
+    gpubeam(f"run {line} -o one.h5")
+    assert mpiexec(3, f"run {line} -o many.h5").returncode == 0
+    monkeypatch.setattr("gpubeam.pipeline.stream.block_length", lambda *_: 7)
+    gpubeam(f"run {line} -o small.h5")
+    one = gb.read_beams("one.h5")
+    assert one.power[..., 0].min() > 0.995 * one.array.n_antennas and len(one.pointings) > 10
+    for other in map(gb.read_beams, ("many.h5", "small.h5")):
+        assert_close(other.power, one.power, 1e-5)
+        np.testing.assert_array_equal(other.pointings, one.pointings)
+
+
+def test_a_voltage_beam_s_phase_is_continuous(gpubeam):
+    line = record(NORTH, "22h10m00s +20d00m00s", 60, 0.02)
+    Path("sky.csv").write_text("ra,dec\n332.5,20\n")
+    gpubeam(f"tie {line} -o psr.dada")
+    beam = np.fromfile("psr-0000.dada", np.int8, offset=4096).reshape(-1, 2) @ [1, 1j]
+    positions = gb.instrument("chord").array.positions
+    directions = seen_from(NORTH, "22h10m00s +20d00m00s", (np.arange(3000) + 0.5) * 0.02)
+    centre = phasors(positions.mean(axis=0)[None], 1.4e9, directions)[:, 0]
+    # Rounding to bytes moves a value of this size by up to 0.04 radians.
+    assert np.abs(beam) == pytest.approx(np.full(3000, 16 * np.sqrt(2 * np.log(2))), abs=0.8)
+    assert np.abs(np.angle(beam / centre)).max() < 0.04
+
+
+def test_a_source_below_the_horizon_is_masked(gpubeam):
+    Path("sky.csv").write_text("name,ra,dec\nup,330,40\ndown,150,-60\n")
+    line = (
+        "run obs.0000.raw --antennas antennas.csv --directions sky.csv --time-average 96 -o out.h5"
+    )
+    assert "needs --site" in gpubeam(line, 1).err
+    assert "masked while so: down" in gpubeam(f"{line} --site 49,-120,0").err
+    stored = gb.read_beams("out.h5")
+    assert stored.power[..., 0].all() and not stored.power[..., 1].any()
+
+
+def test_directions_from_python():
+    seconds = np.array([0, 4000.5])
+    found = gb.sky_directions(gb.Site(*SOUTH), [(128.8, -45.2), "sun"], 60676.0, seconds)
+    expected = [seen_from(SOUTH, source, seconds) for source in ("128.8d -45.2d", "sun")]
+    np.testing.assert_allclose(found, np.stack(expected, axis=1), atol=1e-9)
+
+
+def test_a_day_with_a_leap_second_keeps_the_clock_s_time():
+    assert as_time(57753.75).isot == "2016-12-31T18:00:00.000"
+
+
+@pytest.mark.parametrize(
+    ("table", "degrees"),
+    [
+        ("ra,dec\n05:34:30,-00:30:00", (83.625, -0.5)),
+        ("RAJ,DECJ\n05 34 30,+22 00 36", (83.625, 22.01)),
+        ("ra,dec\n5h34m30s,−22°00′36″", (83.625, -22.01)),
+        ("ra,dec\n83d37m30s,22d", (83.625, 22)),
+        ("ra (hours),dec\n5.575,22", (83.625, 22)),
+        ("ra_deg,dec_deg\n5.575,22", (5.575, 22)),
+        ("name ra dec\ncrab 83.625 22", (83.625, 22)),
+    ],
+)
+def test_coordinates_as_people_type_them(tmp_path, table, degrees):
+    (tmp_path / "a.csv").write_text(table, "utf-8")
+    np.testing.assert_allclose(read_targets(tmp_path / "a.csv").equatorial, [degrees])
+
+
+@pytest.mark.parametrize("row", ["25:00:00,10", "10:61:00,10", "100,91", "crab,22", "100,"])
+def test_coordinates_that_cannot_be_are_refused(tmp_path, row):
+    (tmp_path / "a.csv").write_text(f"ra,dec\n{row}")
+    with pytest.raises(ValueError, match="line 2"):
+        read_targets(tmp_path / "a.csv")
+
+
+def test_a_stored_file_of_format_2_opens_whole():
+    """Two antennas 0.5 m apart saw (1, 1) in two channels, each in its own part."""
+    stored = gb.read_beams(ROOT / "tests" / "data" / "beams-v2.h5")
+    assert stored.times.tolist() == [30, 90, 150] and stored.counts.tolist() == [[2, 2]] * 3
+    assert stored.site == gb.Site(*SOUTH) and stored.beam_names == ["Véla"] and stored.complete
+    assert stored.sources.tolist() == [[128.8, -45.2]] and stored.start_mjd == 60676
+    assert stored.pointing_times.tolist() == [0, 60, 120]
+    directions = seen_from(SOUTH, "128.8d -45.2d", stored.times)
+    np.testing.assert_allclose(stored.pointings[:, 0], directions, atol=1e-6)
+    turns = 0.5 * np.outer(directions[:, 0], stored.frequencies / 299792458)
+    np.testing.assert_allclose(stored.power[..., 0], 1 + np.cos(2 * np.pi * turns), atol=1e-5)
