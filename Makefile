@@ -6,7 +6,7 @@ NATIVE := pyproject.toml CMakeLists.txt $(wildcard kernels/cpu/* kernels/common/
 PYTEST := OPENBLAS_NUM_THREADS=1 $(BIN)/pytest -q -n auto --maxprocesses 8 --dist worksteal
 SANITIZED := $(CURDIR)/build/sanitized
 
-.PHONY: demo test test-slow test-cuda test-sanitizers test-install lint notebooks bench clean
+.PHONY: demo test test-slow test-cuda test-sanitizers test-install lint docs notebooks bench clean
 
 demo: .venv/native
 	@echo "Simulating a burst on a CHIME-like array, and finding it."
@@ -36,6 +36,11 @@ lint: .venv/native .venv/test .venv/dev
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+
+# The manual, in build/html. With PICTURES=1 the guides' pictures are drawn anew first.
+docs: .venv/native .venv/test .venv/docs
+	$(if $(PICTURES),PYTHONPATH=tests $(BIN)/python docs/draw_pictures.py)
+	$(BIN)/sphinx-build -q -W --keep-going -E docs build/html
 
 # Runs the notebooks. With NOTEBOOK_FLAGS=--inplace it stores their new figures.
 notebooks: .venv/native .venv/test .venv/dev

@@ -184,6 +184,51 @@ def others_table():
     return markdown(["Measure", "Result"], rows)
 
 
+def stations_table():
+    found, times = facts["calibrate"], facts["overheads"]
+    shares = [f"{ratio('correlator', n, of='cherk'):.0%} for {n} antennas" for n in (256, 512)]
+    lwa = "not measured"
+    if ("lwa", "exact") in seconds:
+        lwa = f"{ratio('lwa', of='snapped', to='exact'):.0f}× as fast"
+    rows = [
+        ("`Correlator` on 4-bit input, against `cherk` on decoded input", ", ".join(shares)),
+        ("1024 exact beams of LWA-SV, against snapping it to 1 m cells", lwa),
+        (
+            "`calibrate` on 1024 channels of 256 dual-polarization antennas, with one source",
+            "{seconds:.0f} s, {megabytes:.0f} MB".format(**found),
+        ),
+        ("`run` on a second of CHIME, 16 channels to 1024 beams", f"{times['plain']:.1f} s"),
+        ("Extra time for `--flag`", f"{times['flag'] / times['plain'] - 1:.0%}"),
+        ("Extra time for following 1024 sources", f"{times['tracked'] / times['plain'] - 1:.0%}"),
+        (
+            "Peak memory while following them for {hours:.1f} hours of data, and for a tenth of "
+            "that".format(**facts["tracking memory"]),
+            "{long:.0f} and {short:.0f} MB".format(**facts["tracking memory"]),
+        ),
+    ]
+    return markdown(["Measure", "Result"], rows)
+
+
+def live_table():
+    rate, delay, soak = (facts[f"live {name}"] for name in ("rate", "delay", "soak"))
+    rows = [
+        (
+            "Highest rate held for 20 s with no loss, in steps of 5%",
+            f"{rate['share'] * rate['file'] / 1e6:.0f} MB/s, {rate['share']:.0%} of a file's",
+        ),
+        (
+            "From a row's last packet to its bytes on standard output, at 100 MB/s",
+            f"median {delay['median'] * 1e3:.0f} ms, at most {delay['most'] * 1e3:.0f} ms",
+        ),
+        (
+            f"Memory after one and five minutes at 100 MB/s, with 1% of the heaps lost, "
+            f"{soak['files']} files and new gains every 30 s",
+            "{first:.0f} and {last:.0f} MB".format(**soak),
+        ),
+    ]
+    return markdown(["Measure", "Result"], rows)
+
+
 def skies_tables():
     bursts = [
         [name, *(f"{share:.1%}" for share in facts[name][:2]), f"{facts[name][2]:.2f}"]
@@ -257,6 +302,8 @@ fill(
     telescopes=telescopes_table(),
     regridding=regridding_tables(),
     others=others_table(),
+    stations=stations_table(),
+    live=live_table(),
     skies=skies_tables(),
     gpu=gpu_table(),
     sass=sass.table(),

@@ -14,7 +14,7 @@ from gpubeam.io.recordings.guppi_header import format_cards
 from gpubeam.io.tables.vectors import COSINES, EQUATORIAL, format_table
 
 pytestmark = pytest.mark.skipif(sys.platform != "linux", reason="memory is read from /proc")
-RUN = "run obs.raw --instrument chime --time-average 384 --backend native -o x.h5 --overwrite"
+RUN = "run obs.0000.raw --instrument chime --time-average 384 --backend native -o x.h5 --overwrite"
 
 
 def command(line):
@@ -37,18 +37,20 @@ def test_calibrate(record):
             "calibrate obs.0000.raw --antennas antennas.csv --sources sources.csv -o g.h5"
         )
 
-    print(record("calibrate", job))
+    record("calibrate", job)
 
 
 def write_chime(n_channels, seconds):
+    """Each file of the sequence is a link to one block."""
     chime, sample_format = gb.instrument("chime"), "int4-real-high"
     layout = {"n_pol": 2, "sample_format": sample_format, "axes": AXIS_ORDERS["GUPPI"]}
     voltages = gb.simulate(chime.array, chime.frequencies[:n_channels], 3072, seed=0, **layout)
     cards = {"NANTS": 1024, "OBSNCHAN": 1024 * n_channels, "NBITS": 4, "STT_IMJD": 60676}
     cards |= {"OBSFREQ": 600.0, "OBSBW": 0.390625 * n_channels, "BLOCSIZE": voltages.nbytes}
-    with open("obs.raw", "wb") as file:
-        n_blocks = round(seconds / chime.sample_time / 3072)
-        file.writelines([format_cards(cards) + voltages.tobytes()] * n_blocks)
+    Path("block").write_bytes(format_cards(cards) + voltages.tobytes())
+    for number in range(round(seconds / chime.sample_time / 3072)):
+        Path(f"obs.{number:04d}.raw").unlink(missing_ok=True)
+        Path(f"obs.{number:04d}.raw").hardlink_to("block")
     directions = with_up(SKY)
     Path("fixed.csv").write_bytes(format_table("beam", COSINES, SKY))
     Path("sky.csv").write_bytes(
@@ -57,18 +59,18 @@ def write_chime(n_channels, seconds):
 
 
 def test_flagging_and_tracking(record):
-    """Four channels of CHIME for a second, to 1024 beams, from the page cache."""
+    """One GPU's 16 channels of CHIME for a second, to 1024 beams, from the page cache."""
 
     def job():
-        write_chime(4, 1.0)
+        write_chime(16, 1.0)
         flags = {"plain": "fixed.csv", "flag": "fixed.csv --flag", "tracked": "sky.csv"}
         rounds = [
             {name: command(f"{RUN} --directions {more}")["seconds"] for name, more in flags.items()}
-            for _ in range(4)
+            for _ in range(2)
         ]
         return {name: min(times[name] for times in rounds) for name in flags}
 
-    print(record("overheads", job))
+    record("overheads", job)
 
 
 def test_memory_while_tracking(record):
@@ -81,4 +83,4 @@ def test_memory_while_tracking(record):
             sizes.append(command(f"{RUN} --directions sky.csv --sample-time 0.05")["megabytes"])
         return {"short": sizes[0], "long": sizes[1], "hours": 0.5 / 2.56e-6 * 0.05 / 3600}
 
-    print(record("tracking memory", job))
+    record("tracking memory", job)

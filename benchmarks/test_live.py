@@ -77,8 +77,8 @@ def receiver(rate, flags):
             timestamp = n_heaps // N_ANTENNAS * 2 * N_CHANNELS * N_SPECTRA
             for antenna in range(N_ANTENNAS):
                 n_heaps += 1
-                while time.perf_counter() < began + n_heaps * HEAP_BYTES / rate:
-                    time.sleep(0)
+                if (early := began + n_heaps * HEAP_BYTES / rate - time.perf_counter()) > 0.001:
+                    time.sleep(early)
                 items = {1: n_heaps, 2: HEAP_BYTES, 4: PAYLOAD, 0x1600: timestamp, 0x4101: antenna}
                 first = header({**items, 0x4103: 0, 3: 0})  # The offset is the last but one.
                 for offset, payload in payloads.items() if rng.random() >= loss else ():
@@ -99,8 +99,8 @@ def file_rate():
     return 1e8 * max(float(re.search(rb"(\S+) times real time", text)[1]) for text in printed)
 
 
-def holds(rate, seconds=15):
-    """Whether nothing is lost, in a time that the queue before the engine could not cover."""
+def holds(rate, seconds=20):
+    """Whether nothing is lost, over twenty times the data that can wait for the engine."""
     with receiver(rate, "-o x.h5") as (process, send):
         began, n_batches = time.perf_counter(), round(seconds * rate / BATCH_BYTES)
         for _ in range(n_batches):
@@ -109,7 +109,7 @@ def holds(rate, seconds=15):
     counts = gb.read_beams("x.h5").counts
     return (
         was_on_time
-        and "missing" not in process.said.split("speed")[-1]
+        and "\nmissing" not in process.said
         and counts.sum() == n_batches * N_CHANNELS * N_SPECTRA
     )
 
@@ -117,10 +117,10 @@ def holds(rate, seconds=15):
 def test_highest_rate(record):
     def job():
         on_file = file_rate()
-        shares = (share for share in np.arange(0.9, 0.05, -0.05) if holds(share * on_file))
+        shares = (share for share in np.arange(0.8, 0.05, -0.05) if holds(share * on_file))
         return {"file": on_file, "share": next(shares)}
 
-    print(record("live rate", job))
+    record("live rate", job)
 
 
 def test_delay(record):
@@ -143,7 +143,7 @@ def test_delay(record):
         delays = np.subtract(came, sent)[50:]  # The first rows wait for the start to be settled.
         return {"median": np.median(delays), "most": delays.max()}
 
-    print(record("live delay", job))
+    record("live delay", job)
 
 
 def test_soak(record):
@@ -164,4 +164,4 @@ def test_soak(record):
         assert all(file.complete for file in files) and process.said.count("is taken up") >= 9
         return {"first": sizes[1], "last": sizes[-1], "files": len(files)}
 
-    print(record("live soak", job))
+    record("live soak", job)

@@ -49,7 +49,7 @@ def test_correlator(measure, n, name):
 def station_engines():
     if "GPUBEAM_TEST_DATA" not in os.environ:
         pytest.skip("set GPUBEAM_TEST_DATA to the folder of real recordings")
-    positions = read_antennas(Path(os.environ["GPUBEAM_TEST_DATA"], "layouts/lwa_sv.csv")).vectors
+    positions = read_antennas(Path(os.environ["GPUBEAM_TEST_DATA"], "layouts/lwasv.csv")).vectors
     snapped, band = gb.AntennaArray.from_positions(positions, cell_size=1.0), [74e6, 74.025e6]
     with warnings.catch_warnings(action="ignore"):  # of what the snapping loses
         return {

@@ -13,6 +13,7 @@ from gpubeam.checks import as_size
 from gpubeam.dtypes import AnyArray
 from gpubeam.io.recordings import spead_heaps
 from gpubeam.io.recordings.spead import USUAL_SPECTRA
+from gpubeam.io.recordings.spead_packets import FLAVOUR
 from gpubeam.io.recordings.spead_udp import parse_address
 from gpubeam.names import option
 
@@ -75,7 +76,7 @@ class Sender:
         try:
             yield send
         finally:
-            end = spead2.send.Heap(spead2.Flavour(*spead_heaps.FLAVOUR))
+            end = spead2.send.Heap(spead2.Flavour(*FLAVOUR))
             end.add_end()
             for number in list(range(len(self._places))) * 3:  # One could be lost.
                 time.sleep(0.02)
@@ -84,7 +85,7 @@ class Sender:
 
 def make_heap(content: spead_heaps.Heap) -> Any:
     spead2 = spead_heaps.import_spead2()
-    heap = spead2.send.Heap(spead2.Flavour(*spead_heaps.FLAVOUR))
+    heap = spead2.send.Heap(spead2.Flavour(*FLAVOUR))
     heap.repeat_pointers = True
     for key, value in zip(spead_heaps.PLACE, content, strict=False):
         heap.add_item(spead2.Item(key, "", "", (), format=[("u", 48)], value=value))

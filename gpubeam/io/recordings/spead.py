@@ -1,8 +1,6 @@
 """The SPEAD heaps of F-engines like MeerKAT's, in a capture file. `spead_udp` has them live."""
 
-import itertools
 import math
-import warnings
 from collections.abc import Generator, Iterable, Iterator
 from contextlib import closing
 from decimal import Decimal
@@ -26,7 +24,6 @@ OWN_OPTIONS: tuple[str, ...] = ("block_samples", "adc_rate", "sync_time", "first
 AXES = ("antenna", "channel", "time", "pol")
 USUAL_SPECTRA = 256
 BLOCK_SECONDS = 0.02  # the most that the heaps of one block last
-PACKETS_AT_ONCE = 256
 MAX_BATCH_BYTES = 2**30
 
 
@@ -81,27 +78,14 @@ def epoch(stated: Description, shape: Shape, timestamp: int) -> Decimal | None:
     return mjd_from_unix(Decimal(stated.sync_time) + timestamp / rate)
 
 
-def sort_packets(packets: list[bytes], reader: HeapReader, sorter: Sorter) -> Iterator[Batch]:
-    for heap in reader.read(packets):
-        sorter.add(heap)
-        yield from sorter.release()
-    if reader.n_refused:
-        reader.n_refused = 0
-        message = "packets are left out that are not an F-engine's, or that claim too large a heap"
-        warnings.warn(f"{sorter.name}: {message}", stacklevel=2)
-
-
-def open_reader(shape: Shape) -> HeapReader:
-    # A heap may reach past the channels that are wanted.
-    most = max(shape.n_channels * shape.channel_bytes, 2**20)
-    return HeapReader(most, shape.n_antennas)
+def open_reader(name: str, shape: Shape) -> HeapReader:
+    return HeapReader(name, shape.n_channels * shape.channel_bytes, shape.n_antennas)
 
 
 def _captured(path: Path, shape: Shape) -> Generator[Batch]:
-    sorter, payloads = Sorter(str(path), shape, slice(0, shape.n_channels)), pcap.udp_payloads(path)
-    with closing(open_reader(shape)) as reader:
-        while packets := list(itertools.islice(payloads, PACKETS_AT_ONCE)):
-            yield from sort_packets(packets, reader, sorter)
+    sorter = Sorter(str(path), shape, slice(0, shape.n_channels))
+    with closing(open_reader(str(path), shape)) as reader:
+        yield from sorter.sort(reader.read(pcap.udp_payloads(path)))
     yield from sorter.finish()
 
 

@@ -1,21 +1,24 @@
 """From SPEAD packets to an F-engine's heaps, with spead2."""
 
-import struct
+import itertools
+import os
+import select
+import socket
+import warnings
 from collections.abc import Iterable, Iterator
+from contextlib import ExitStack, suppress
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from gpubeam.dtypes import AnyArray
+from gpubeam.io.recordings.spead_packets import MARKER, MARKER_COUNT, is_sound, keep_sound_packets
 
 TIMESTAMP, FENG_ID, FREQUENCY, FENG_RAW = 0x1600, 0x4101, 0x4103, 0x4300
 PLACE = (TIMESTAMP, FENG_ID, FREQUENCY)
-FLAVOUR = (4, 64, 48, 0)
-_START = bytes([0x53, 4, 2, 6])  # of every packet of that flavour
-_IMMEDIATE, _VALUE_BITS = 0x8000, 48
-_HEAP_COUNT, _HEAP_SIZE, _HEAP_OFFSET, _PAYLOAD_SIZE = 1, 2, 3, 4
-_OWN_COUNT = 2**47 - 1  # of the heap that marks the end of what spead2 has been given
-_MOST_OTHER_BYTES = 2**16  # in a heap without samples, such as one of descriptors
+USUAL_HEAP_BYTES = 2**20  # Any heap may be this large, and reach past the channels that are read.
+RING_BYTES = 2**28  # of heaps that wait while Python is busy
+PACKETS_AT_ONCE = 256
 
 
 class Heap(NamedTuple):
@@ -34,62 +37,69 @@ def import_spead2() -> Any:
     return spead2
 
 
-def _pointer(item: int, value: int) -> int:
-    return (_IMMEDIATE | item) << _VALUE_BITS | value
-
-
-_SIZES_END, _OWN_POINTER = _pointer(_HEAP_SIZE + 1, 0), _pointer(_HEAP_COUNT, _OWN_COUNT)
-_MARKER = _START + struct.pack(
-    ">I4Q",
-    4,
-    _OWN_POINTER,
-    *(_pointer(item, 0) for item in (_HEAP_SIZE, _HEAP_OFFSET, _PAYLOAD_SIZE)),
-)
+def _patient_threads(spead2: Any) -> Any:
+    """Threads that, on Linux, do not take the engine's core from it for each packet."""
+    with ExitStack() as restore:
+        with suppress(AttributeError, OSError):
+            if os.sched_getscheduler(0) == os.SCHED_OTHER:
+                os.sched_setscheduler(0, os.SCHED_BATCH, os.sched_param(0))
+                restore.callback(os.sched_setscheduler, 0, os.SCHED_OTHER, os.sched_param(0))
+        return spead2.ThreadPool()
 
 
 class HeapReader:
-    """spead2 allocates whatever size a packet claims, so each packet is checked before it."""
+    """Gives the heaps that lack no packet. `band_bytes` is the size of one with all channels."""
 
-    def __init__(self, most_bytes: int, n_senders: int) -> None:
+    def __init__(self, name: str, band_bytes: int, n_senders: int) -> None:
         spead2 = self._spead2 = import_spead2()
+        self._name, self._most_bytes = name, max(band_bytes, USUAL_HEAP_BYTES)
         config = spead2.recv.StreamConfig(
             max_heaps=64 + 4 * n_senders,
             stop_on_stop_item=False,
             allow_unsized_heaps=False,
             allow_out_of_order=True,
         )
-        ring = spead2.recv.RingStreamConfig(heaps=1024, contiguous_only=False)
-        self._stream = spead2.recv.Stream(spead2.ThreadPool(), config, ring)
-        self._queue = spead2.InprocQueue()
-        self._stream.add_inproc_reader(self._queue)
-        self._largest = _pointer(_HEAP_SIZE, max(most_bytes, _MOST_OTHER_BYTES))
-        self.n_refused = 0  # packets
+        n_waiting = min(max(2 * n_senders, RING_BYTES // band_bytes), 2**14)
+        ring = spead2.recv.RingStreamConfig(heaps=n_waiting, contiguous_only=False)
+        self._stream = spead2.recv.Stream(_patient_threads(spead2), config, ring)
         self.n_stops = 0  # heaps that said that their sender has finished
 
     def close(self) -> None:
         self._stream.stop()
 
-    def _is_sound(self, packet: bytes) -> bool:
-        n_items = int.from_bytes(packet[6:8])
-        if not packet.startswith(_START) or len(packet) < 8 + 8 * n_items:
-            return False
-        largest, beyond, own = self._largest, _SIZES_END, _OWN_POINTER
-        for pointer in struct.unpack_from(f">{n_items}Q", packet, 8):
-            if largest < pointer < beyond or pointer == own:
-                return False
-        return True
+    def listen(self, receiver: socket.socket) -> None:
+        """Reads a copy of this socket. Bind it afterwards, so that no packet goes unchecked."""
+        keep_sound_packets(receiver, self._most_bytes)
+        self._stream.add_udp_reader(receiver, 2**16)
 
-    def read(self, packets: Iterable[bytes]) -> Iterator[Heap]:
-        """The heaps that these packets complete. One that lacks a packet is never given."""
-        for packet in packets:
-            if self._is_sound(packet):
-                self._queue.add_packet(packet)
-            elif packet:
-                self.n_refused += 1
-        self._queue.add_packet(_MARKER)
-        for heap in self._stream:
-            if heap.cnt == _OWN_COUNT:
-                return
+    def arrived(self, seconds: float) -> list[Heap]:
+        """Some of the heaps that have come, or that come within this time."""
+        select.select([self._stream.fd], [], [], seconds)
+        heaps = []
+        with suppress(self._spead2.Empty):
+            for _ in range(PACKETS_AT_ONCE):
+                heaps.append(self._stream.get_nowait())
+        return list(self._with_samples(heaps))
+
+    def read(self, packets: Iterator[bytes]) -> Iterator[Heap]:
+        """The heaps of packets that were captured. spead2 is given only a few at a time."""
+        queue = self._spead2.InprocQueue()
+        self._stream.add_inproc_reader(queue)
+        while some := list(itertools.islice(packets, PACKETS_AT_ONCE)):
+            for packet in some:
+                if is_sound(packet, self._most_bytes):
+                    queue.add_packet(packet)
+                else:
+                    self._warn("packets are left out that are not SPEAD, or claim too large a heap")
+            queue.add_packet(MARKER)
+            before = itertools.takewhile(lambda heap: heap.cnt != MARKER_COUNT, self._stream)
+            yield from self._with_samples(before)
+
+    def _warn(self, message: str) -> None:
+        warnings.warn(f"{self._name}: {message}", stacklevel=2)
+
+    def _with_samples(self, heaps: Iterable[Any]) -> Iterator[Heap]:
+        for heap in heaps:
             if isinstance(heap, self._spead2.recv.IncompleteHeap):
                 continue
             items = {item.id: item for item in heap.get_items()}
@@ -99,4 +109,4 @@ class HeapReader:
                 timestamp, antenna, channel = (items[key].immediate_value for key in PLACE)
                 yield Heap(timestamp, antenna, channel, np.frombuffer(items[FENG_RAW], np.int8))
             else:
-                self.n_refused += 1
+                self._warn("heaps are left out that lack a timestamp, a feng_id or a frequency")

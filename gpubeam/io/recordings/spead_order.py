@@ -3,7 +3,7 @@
 import time
 import warnings
 from collections import Counter
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from itertools import pairwise
 from typing import NamedTuple
@@ -64,7 +64,12 @@ class Sorter:
     def _warn(self, cause: str) -> None:
         warnings.warn(f"{self.name}: heaps are left out {cause}", stacklevel=2)
 
-    def add(self, heap: Heap) -> None:
+    def sort(self, heaps: Iterable[Heap]) -> Iterator[Batch]:
+        for heap in heaps:
+            self._add(heap)
+            yield from self.release()
+
+    def _add(self, heap: Heap) -> None:
         shape, (timestamp, antenna, channel, samples) = self._shape, heap
         n_channels, left = divmod(len(samples), shape.channel_bytes)
         start = channel - shape.first_channel

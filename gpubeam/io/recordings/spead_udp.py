@@ -4,19 +4,18 @@ import contextvars
 import ipaddress
 import queue
 import re
-import select
 import socket
 import threading
 import time
 import warnings
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import closing, suppress
+from contextlib import closing
 from decimal import Decimal
-from typing import Any
 
 from gpubeam.io.recordings import spead
 from gpubeam.io.recordings.description import Description
 from gpubeam.io.recordings.recording import Contents, Header, Losses
+from gpubeam.io.recordings.spead_heaps import HeapReader
 from gpubeam.io.recordings.spead_order import Batch, Sorter
 from gpubeam.io.recordings.timeline import MAX_LOST, Block
 
@@ -24,7 +23,6 @@ from gpubeam.io.recordings.timeline import MAX_LOST, Block
 WAITING_SECONDS, WAITING_BYTES = 10.0, 2**28
 QUIET_SECONDS = 1.0  # of silence after a stop heap, which end the stream
 SOCKET_BYTES = 2**27  # Linux cuts this to net.core.rmem_max.
-_GATHER_SECONDS = 0.0005  # Packets cost less when many are taken at once.
 
 
 def is_address(name: object) -> bool:
@@ -67,24 +65,22 @@ class _Listener:
 
     def start(self, channels: slice, rank: int, tell: Callable[[str], None]) -> int:
         port, shape = self._port and self._port + rank, self._shape
-        receiver = socket.socket(self._family, socket.SOCK_DGRAM)
+        reader = spead.open_reader(self._name_of(port), shape)
         try:
-            with suppress(OSError):
+            with socket.socket(self._family, socket.SOCK_DGRAM) as receiver:
                 receiver.setsockopt(socket.SOL_SOCKET, socket.SO_RCVBUF, SOCKET_BYTES)
-            receiver.bind((self._host, port))
+                reader.listen(receiver)
+                receiver.bind((self._host, port))
+                name = self._name_of(receiver.getsockname()[1])
         except (OSError, OverflowError) as error:
-            receiver.close()
+            reader.close()
             raise ValueError(f"cannot listen on {self._name_of(port)}: {error}") from None
-        receiver.setblocking(False)
-        self._n_channels, name = (
-            channels.stop - channels.start,
-            self._name_of(receiver.getsockname()[1]),
-        )
+        self._n_channels = channels.stop - channels.start
         batch_bytes = shape.batch_bytes * self._n_channels / shape.n_channels
         self._most_waiting = max(
             4, min(WAITING_SECONDS / shape.seconds, WAITING_BYTES / batch_bytes)
         )
-        arguments = self._receive, receiver, Sorter(name, shape, channels)
+        arguments = self._receive, reader, Sorter(name, shape, channels)
         self._thread = threading.Thread(target=contextvars.copy_context().run, args=arguments)
         self._thread.daemon = True
         self._thread.start()
@@ -127,11 +123,11 @@ class _Listener:
             raise item
         return item
 
-    def _receive(self, receiver: socket.socket, sorter: Sorter) -> None:
+    def _receive(self, reader: HeapReader, sorter: Sorter) -> None:
         last = None
         try:
-            with receiver, closing(spead.open_reader(self._shape)) as reader:
-                for last in self._sorted(receiver, reader, sorter):
+            with closing(reader):
+                for last in self._sorted(reader, sorter):
                     self._pass_on(last)
             if last is not None and self._is_behind:
                 self._ready.put(last._replace(heaps=[]))  # so that the output lasts to the end
@@ -139,24 +135,23 @@ class _Listener:
         except Exception as error:
             self._ready.put(error)
 
-    def _sorted(self, receiver: socket.socket, reader: Any, sorter: Sorter) -> Iterator[Batch]:
+    def _sorted(self, reader: HeapReader, sorter: Sorter) -> Iterator[Batch]:
         heard_at, stopped_at = time.monotonic(), None
         while not self._is_closed:
-            packets = _take_packets(receiver)
-            if packets:
-                heard_at, n_stops = time.monotonic(), reader.n_stops
-                yield from spead.sort_packets(packets, reader, sorter)
-                stopped_at = heard_at if reader.n_stops > n_stops else stopped_at
-            elif time.monotonic() - heard_at > QUIET_SECONDS:
+            n_stops, heaps = reader.n_stops, reader.arrived(0.1)
+            now = time.monotonic()
+            yield from sorter.sort(heaps)
+            stopped_at = now if reader.n_stops > n_stops else stopped_at
+            heard_at = now if heaps else heard_at
+            if now - max(heard_at, stopped_at or 0) > QUIET_SECONDS:
                 # One sender's stop does not count if the others have gone on.
                 if stopped_at is not None and heard_at - stopped_at < QUIET_SECONDS:
                     yield from sorter.finish()
                     return
                 sorter.begin()
                 yield from sorter.release()
-            if len(packets) < spead.PACKETS_AT_ONCE // 4:
-                time.sleep(_GATHER_SECONDS)
-                select.select([receiver], [], [], 0.1)
+            if len(heaps) < 64:
+                time.sleep(0.003)  # Heaps cost less when many are taken at once.
 
     def _pass_on(self, batch: Batch) -> None:
         self._is_behind = self._ready.qsize() >= self._most_waiting / (1 + self._is_behind)
@@ -166,11 +161,3 @@ class _Listener:
             warnings.warn(message, stacklevel=2)
         else:
             self._ready.put(batch)
-
-
-def _take_packets(receiver: socket.socket) -> list[bytes]:
-    packets = []
-    with suppress(BlockingIOError):
-        for _ in range(spead.PACKETS_AT_ONCE):
-            packets.append(receiver.recv(2**16))
-    return packets

@@ -15,6 +15,7 @@ _WORD = re.compile(r"""(?:"([^"]*)"|(\S+(?:\s+[(\[][^)\]]*[)\]])?))""")
 # A spreadsheet's error value, such as #DIV/0!, must not hide its row as a comment.
 _COMMENT = re.compile(r"\s*(//|```|#(?!(DIV/0!|N/A|VALUE!|REF!|NAME\?|NUM!|NULL!|#+[,;\t])))")
 _LABEL = re.compile(r"^[^:=,;|\t]{1,60}[:=]\s*")  # as in "Columns: east north up"
+_TWO_WORDS = re.compile(r"[^\W\d][\W\d]+[^\W\d]")  # which a header has, and few rows do
 _CASA_SYSTEM = re.compile(r"\s*#\s*coordsys\s*=\s*(\w+)", re.I)
 
 
@@ -119,7 +120,7 @@ def _find_header(lines: list[str], choices: Sequence[Sequence[str]]) -> Cells | 
     # np.savetxt writes its header as a comment, but a real header comes before one like that.
     for prefix in ("", "#/% "):
         for index, line in enumerate(lines[:_MAX_TITLE_LINES]):
-            if _COMMENT.match(text := line.lstrip(prefix)):
+            if _COMMENT.match(text := line.lstrip(prefix)) or not _TWO_WORDS.search(text):
                 continue
             text, _, comment = text.partition(" # ")
             label = found[0] if (found := _LABEL.match(text)) else ""

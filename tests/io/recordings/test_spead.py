@@ -13,6 +13,7 @@ from recorders import batches_of, heap_packets, pcap, read
 import gpubeam as gb
 from gpubeam.io.recordings import spead_order, spead_udp
 from gpubeam.io.recordings.recording import first_timestamp, take_losses
+from gpubeam.io.recordings.spead_packets import is_sound, keep_sound_packets
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
 N_SPECTRA, STEP = 64, 2 * 6 * 64
@@ -205,6 +206,37 @@ def test_a_live_stream_goes_on_past_one_sender_s_stop(voltages, monkeypatch):
     found = np.concatenate([block for block, _ in recording.blocks()], axis=2)
     sender.join()
     np.testing.assert_array_equal(found.transpose(2, 1, 3, 0, 4), voltages)
+
+
+def test_wild_sizes_do_not_reach_spead2_from_the_network(voltages, monkeypatch):
+    packets, samples = flat(batches_of(voltages[:640], N_SPECTRA)), np.ones(1536, "i1")
+    sizes = 2**20 + 1, 2**31, 2**32, 2**47
+    wild = [heap_packets(9000 + i, 0, 0, 0, samples, size=n)[0] for i, n in enumerate(sizes)]
+    assert [is_sound(packet, 2**20) for packet in (packets[0], *wild)] == [True] + [False] * 4
+    with socket.socket(type=socket.SOCK_DGRAM) as end:
+        keep_sound_packets(end, 2**20)
+        end.bind(("127.0.0.1", 0))
+        for packet in (*wild, b"junk" * 9, packets[0]):
+            end.sendto(packet, end.getsockname())
+        assert end.recv(9000) == packets[0]
+    recording, sender = listen([*packets[:70], *wild, *packets[70:], STOP], monkeypatch)
+    found = np.concatenate([block for block, _ in recording.blocks()], axis=2)
+    sender.join()
+    np.testing.assert_array_equal(found.transpose(2, 1, 3, 0, 4), voltages[:640])
+
+
+def test_heaps_whose_packets_trickle_in_together_are_kept(voltages, monkeypatch):
+    whole = voltages[: 2 * N_SPECTRA].transpose(3, 1, 0, 2, 4)
+    heaps = [
+        heap_packets(1 + 5 * number + antenna, number * STEP, antenna, 0, part[antenna], most=32)
+        for number, part in enumerate(np.split(whole, 2, axis=2))
+        for antenna in range(5)
+    ]
+    packets = [packet for together in zip(*heaps, strict=True) for packet in together]
+    recording, sender = listen([*packets, STOP], monkeypatch)
+    found = np.concatenate([block for block, _ in recording.blocks()], axis=2)
+    sender.join()
+    np.testing.assert_array_equal(found, whole)
 
 
 def test_an_engine_that_falls_behind_loses_whole_batches_and_keeps_time(voltages, monkeypatch):
