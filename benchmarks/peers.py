@@ -117,10 +117,8 @@ class SpatialFftw:
             self.plans = [plan(cells, middle[:, :, :rows], 3), plan(middle, beams, 2)]
         cells[...], middle[...] = 0, 0
         self.batch, self.beam_shape = batch, beams.shape[2:]
-        self.cells, self.parts = (
-            cells.view(np.float32),
-            beams.view(np.float32).reshape(2 * batch, -1),
-        )
+        self.cells = cells.view(np.float32)
+        self.parts = beams.view(np.float32).reshape(2 * batch, -1)
 
     def average(self, x, gains, load):
         """The summed beams of (time, pol, antenna), for gains from `split_gains`."""

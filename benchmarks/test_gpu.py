@@ -46,10 +46,8 @@ def cupy_peer(cupy, case, name):
 @pytest.mark.parametrize("n_channels", [1, 16])
 @pytest.mark.parametrize("shape", SHAPES, ids=label)
 def test_gpu(measure, shape, n_channels, name):
-    cupy, case = (
-        importlib.import_module("cupy"),
-        Case(shape, n_channels=n_channels, n_rows=32 // n_channels),
-    )
+    cupy = importlib.import_module("cupy")
+    case = Case(shape, n_channels=n_channels, n_rows=32 // n_channels)
     if name in ("fused", "general"):
         run = case.engine("cuda", 1, fused=name == "fused").process
     else:

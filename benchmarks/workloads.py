@@ -50,11 +50,9 @@ def localization():
 
 
 def soak():
-    array, band, rng = (
-        gb.AntennaArray.grid((4, 8), (1, 0.3)),
-        [6e8, 6.004e8],
-        np.random.default_rng(0),
-    )
+    array = gb.AntennaArray.grid((4, 8), (1, 0.3))
+    band = [6e8, 6.004e8]
+    rng = np.random.default_rng(0)
     options = {"n_pol": 2, "sample_format": "offset4-real-high"}
     engine = gb.Beamformer(
         array,

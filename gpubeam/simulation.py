@@ -95,10 +95,8 @@ def simulate(
         The receivers' own, which multiply the sources and the noise. An engine needs their inverse.
     """
     positions, hertz = as_positions(array), as_frequencies(frequencies)
-    n_samples, n_pol = (
-        as_count("n_samples", n_samples, minimum=0),
-        as_count("n_pol", n_pol, limit=2),
-    )
+    n_samples = as_count("n_samples", n_samples, minimum=0)
+    n_pol = as_count("n_pol", n_pol, limit=2)
     layout = Layout(sample_format, as_axes(axes), len(hertz), n_pol, len(positions))
     shape = (len(hertz), n_pol, len(positions))
     noise = as_positive("noise", noise, or_zero=True)

@@ -1,6 +1,6 @@
 """Installs a wheel, an sdist and a git URL outside the checkout, and runs the demo from each.
-From the wheel it also follows the README and the docs, and tests the portable kernel. Last, it
-tries the lowest version that pyproject.toml allows of each package."""
+From the URL and the wheel it follows the manual, and from the wheel it tests the portable kernel.
+Last, it tries the lowest version that pyproject.toml allows of each package."""
 
 import os
 import subprocess
@@ -39,26 +39,28 @@ with tempfile.TemporaryDirectory() as name:
         assert f"{backend}, " in printed and "found at         east +0.012" in printed, printed
         print(f"{source}: the demo ran on {backend}")
 
-    run("venv/bin/pip", "uninstall", "-qqy", "gpubeam")
-    run("venv/bin/pip", "install", "-q", f"{wheel}[plot,sky]", "pytest", "hypothesis")
+    project = tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]
+    names = "plot", "sky", "spead", "hdf5-filters"
+    extras = [line for name in names for line in project["optional-dependencies"][name]]
     examples = f"{ROOT / 'tests' / 'test_docs.py'}::test_examples"
+    run("venv/bin/pip", "install", "-q", *extras, "pytest", "hypothesis")
+    subprocess.run(["venv/bin/pytest", "-q", examples], cwd=folder, check=True)
+    run("venv/bin/pip", "uninstall", "-qqy", "gpubeam")
+    run("venv/bin/pip", "install", "-q", f"{wheel}[{','.join(names)}]")
     subprocess.run(["venv/bin/pytest", "-q", examples], cwd=folder, check=True)
 
     # The make targets build only this machine's best instruction set, and the wheel has all.
     engine_tests = "-k", "native-portable or native-neon", ROOT / "tests" / "engine"
     subprocess.run(["venv/bin/pytest", "-q", *engine_tests], cwd=folder, check=True)
 
-    project = tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]
-    extras = [project["optional-dependencies"][name] for name in ("plot", "sky", "hdf5-filters")]
-    lowest = [
-        line.replace(">=", "==") for lines in (project["dependencies"], *extras) for line in lines
-    ]
+    lowest = [line.replace(">=", "==") for line in (*project["dependencies"], *extras)]
     run("venv/bin/pip", "install", "-q", "--only-binary", ":all:", *lowest)
     run("venv/bin/python", "-c", SEES_BLAS)
     files = [
         "cli/test_config.py",
         "io/tables",
         "io/recordings/test_sites.py",
+        "io/recordings/test_spead.py",
         "pipeline/test_run.py",
     ]
     # Old packages warn of one another, which is no fault of gpubeam's.

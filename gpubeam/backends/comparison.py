@@ -45,11 +45,9 @@ def compare_beams(backend: Backend, shaper: Shaper) -> None:
 def compare_pairs(backend: Backend) -> None:
     plan = backend.plan
     assert isinstance(plan, PairPlan)
-    n, n_beams, correlates = (
-        plan.layout.n_antennas,
-        plan.n_direct_beams or 3,
-        not plan.n_direct_beams,
-    )
+    n = plan.layout.n_antennas
+    n_beams = plan.n_direct_beams or 3
+    correlates = not plan.n_direct_beams
     table = _noise(np.random.default_rng(1), (plan.n_outputs * plan.late_average, n, n_beams))
     shapings = [Shaping((n_beams,), regridding=Steering(table, correlates))] * 2
     shapings += [Shaping((n, n), regridding=Visibilities())] * correlates

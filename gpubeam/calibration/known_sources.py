@@ -82,10 +82,8 @@ class _Problem:
         for source in range(1, self._fields.shape[2]):
             other, other_fluxes = self.fit(start * self._fields[:, :, source].conj())
             is_better = other.residual < best.residual
-            best, fluxes = (
-                _better(other, best, is_better),
-                np.where(is_better[:, None], other_fluxes, fluxes),
-            )
+            best = _better(other, best, is_better)
+            fluxes = np.where(is_better[:, None], other_fluxes, fluxes)
         return best, fluxes
 
     def fit(self, start: ComplexArray) -> tuple[Fit, FloatArray]:

@@ -64,9 +64,8 @@ def match_frequencies(gains: ComplexArray, own: FloatArray, wanted: FloatArray) 
         flat[ends] * np.exp(2j * np.pi * np.outer(own[ends] - wanted, delays))
         for ends in (lower, upper)
     )
-    share = ((wanted - own[lower]) / np.maximum(own[upper] - own[lower], 1e-30) * (lower != upper))[
-        :, None
-    ]
+    gaps = np.where(lower == upper, np.inf, own[upper] - own[lower])
+    share = ((wanted - own[lower]) / gaps)[:, None]
     is_known = (below != 0) & (above != 0)
     between = below * (np.where(is_known, above, 1) / np.where(is_known, below, 1)) ** share
     return np.asarray(between * is_known).reshape(len(wanted), *gains.shape[1:])

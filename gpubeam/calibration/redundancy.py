@@ -110,10 +110,8 @@ class RedundantSolver:
 
     def _convolve(self, on_baselines: FloatArray, values: FloatArray) -> FloatArray:
         """Σ_b y[cell_a - cell_b] v_b for each antenna."""
-        first, second = (
-            self._transform(on_baselines, self._lags),
-            self._transform(values, self._cells),
-        )
+        first = self._transform(on_baselines, self._lags)
+        second = self._transform(values, self._cells)
         return self._at(np.multiply(first, second), self._cells)
 
     def _is_determined(self, live: BoolArray) -> bool:
@@ -167,10 +165,8 @@ def _best_gradient(values: ComplexArray, places: IntArray, *, is_real: bool = Fa
     np.add.at(grid, tuple((places % shape).T), values)
     spectrum = scipy.fft.fftn(grid)
     peak = np.unravel_index((spectrum.real if is_real else np.abs(spectrum)).argmax(), shape)
-    gradient, centred = (
-        2 * np.pi * np.array(peak) / shape,
-        places - places.mean(axis=0) * (not is_real),
-    )
+    gradient = 2 * np.pi * np.array(peak) / shape
+    centred = places - places.mean(axis=0) * (not is_real)
     for _ in range(5):
         terms = values * np.exp(-1j * centred @ gradient)
         terms = terms if is_real else terms * np.exp(-1j * np.angle(terms.sum()))

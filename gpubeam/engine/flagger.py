@@ -108,12 +108,10 @@ class _Channel:
     def __init__(
         self, items: AnyArray, encoding: int, keep: BoolArray, windows: list[slice], live: BoolArray
     ) -> None:
-        self._items, self._encoding, self._keep, self._windows = (
-            items,
-            encoding,
-            keep.copy(),
-            windows,
-        )
+        self._items = items
+        self._encoding = encoding
+        self._keep = keep.copy()
+        self._windows = windows
         self._counts = _window_sums(keep, len(windows))[:, None]
         with np.errstate(all="ignore"):
             parts = split_items(items, encoding)

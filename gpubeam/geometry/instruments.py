@@ -10,11 +10,9 @@ from gpubeam.geometry.array import AntennaArray
 from gpubeam.geometry.site import Site
 
 INSTRUMENTS = ("chime", "chord", "hirax", "casm")
-_DRAO, _KAROO, _OVRO = (
-    Site(49.3207, -119.6237, 545),
-    Site(-30.6964, 21.5720, 1113),
-    Site(37.2339, -118.2817, 1222),
-)
+_DRAO = Site(49.3207, -119.6237, 545)
+_KAROO = Site(-30.6964, 21.5720, 1113)
+_OVRO = Site(37.2339, -118.2817, 1222)
 
 
 @dataclass(frozen=True, eq=False)

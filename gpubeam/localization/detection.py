@@ -84,10 +84,8 @@ class Searcher:
                 sums[part[-1] + 1] = sums[start][0] + total, sums[start][1] + variance
             best = np.full_like(total, -np.inf)
             for (channels, _), handicap in zip(windows, handicaps.tolist(), strict=True):
-                (total, variance), (before, variance_before) = (
-                    sums[channels.stop],
-                    sums[channels.start],
-                )
+                (total, variance) = sums[channels.stop]
+                (before, variance_before) = sums[channels.start]
                 spread = np.sqrt(np.maximum(variance - variance_before, 1e-5 * variance))
                 np.maximum(best, (total - before) / spread - handicap, out=best)
             return best

@@ -73,12 +73,10 @@ class Pairs:
         self.array = AntennaArray.from_positions(
             positions, cell_size=SPEED_OF_LIGHT / frequencies.max() / 4
         )
-        self.frequencies, self._positions, self._live, self._n_pol = (
-            frequencies,
-            positions,
-            live,
-            n_pol,
-        )
+        self.frequencies = frequencies
+        self._positions = positions
+        self._live = live
+        self._n_pol = n_pol
         n_beams = len(frequencies) * BeamGrid(self.array, None).size
         check_limit("the number of beams that image this array's channels", n_beams, MAX_BEAMS)
 

@@ -45,10 +45,8 @@ class SkyGrid:
             apertures = np.ptp(array.positions @ frame.axes.T, axis=0)
             apertures += np.ptp(array.positions[:, 2])
         reach = np.maximum(4, np.ceil(POINTS_PER_BEAM * apertures * waves.max())).astype(int)
-        self._steps, self._to_cosines = (
-            np.linalg.norm(rulers, axis=1) / reach,
-            np.linalg.inv(rulers),
-        )
+        self._steps = np.linalg.norm(rulers, axis=1) / reach
+        self._to_cosines = np.linalg.inv(rulers)
         self._margin, self._first, last = 1 / reach.max(), -reach, reach
         if around is not None:
             centre = np.rint(rulers @ frame.axes @ around / self._steps).astype(int)

@@ -92,10 +92,8 @@ class BeamStage(Stage):
         """An average in which a source would leave its beam is made of parts, each repointed."""
         if self.pointer is None or not self.pointer.is_tracking:
             return 1
-        average, fewest = (
-            self._settings.time_average,
-            self.time_step / longest_pointing(self.source),
-        )
+        average = self._settings.time_average
+        fewest = self.time_step / longest_pointing(self.source)
         return next(
             (n for n in range(int(np.ceil(fewest)), min(average, 10**6)) if average % n == 0),
             average,
@@ -114,10 +112,8 @@ class BeamStage(Stage):
         fine = fine_frequencies(recording.frequencies, n_fine, sampled)
         fine_width = abs(sampled if n_fine > 1 else recording.channel_width or sampled) / n_fine
         warn_of_gaps(fine, average, fine_width)
-        self.frequencies, self.channel_width = (
-            fine.reshape(-1, average).mean(axis=1),
-            fine_width * average,
-        )
+        self.frequencies = fine.reshape(-1, average).mean(axis=1)
+        self.channel_width = fine_width * average
 
     def _load_baseline_weights(self) -> AnyArray | None:
         if self._settings.baseline_weights is None:
@@ -154,9 +150,8 @@ class BeamStage(Stage):
         if not n_empty:
             return power, counts
         n_rows = n_empty + len(power)
-        return np.zeros((n_rows, *power.shape[1:]), np.float32), np.zeros(
-            (n_rows, counts.shape[1]), int
-        )
+        no_counts = np.zeros((n_rows, counts.shape[1]), int)
+        return np.zeros((n_rows, *power.shape[1:]), np.float32), no_counts
 
     def _combine(self, values: AnyArray, counts: IntArray) -> tuple[AnyArray, IntArray]:
         if self.n_parts == 1:

@@ -36,12 +36,10 @@ class Destination:
         settings = replace(settings, **{name: getattr(OutputSettings, name) for name in unused})
         if settings.parts and ranks.size == 1:
             warn_unused("parts", "there is only one rank")
-        self._settings, self._format, self._stage, self._ranks = (
-            settings,
-            output_format,
-            stage,
-            ranks,
-        )
+        self._settings = settings
+        self._format = output_format
+        self._stage = stage
+        self._ranks = ranks
         self._recorded, self._inputs = recorded, inputs
         self.is_in_parts = settings.parts and ranks.size > 1
         self.bytes_per_row = stage.row_bytes * output_format.bits(settings.bits) // 32
@@ -81,10 +79,8 @@ class Destination:
             own = slice(
                 *(round(end * per_channel) for end in (stage.channels.start, stage.channels.stop))
             )
-            files, heading = (
-                [hdf5_parts.part_name(name, self._ranks.rank)],
-                heading.of_channels(own),
-            )
+            files = [hdf5_parts.part_name(name, self._ranks.rank)]
+            heading = heading.of_channels(own)
         leftovers = self._leftovers(name, files, number) if self._ranks.rank == 0 else []
         staging = Staging(files, self._inputs, self._settings.overwrite, leftovers)
         return Opened(staging, partial(self._format.open_writer, heading=heading))

@@ -105,9 +105,9 @@ class Pointer:
         if targets.equatorial is not None and np.isfinite(targets.equatorial).all():
             return directions, targets.equatorial
         found = to_equatorial(site, directions, self._start_mjd, seconds)
-        return directions, found if targets.equatorial is None else np.where(
-            np.isnan(targets.equatorial), found, targets.equatorial
-        )
+        if targets.equatorial is not None:
+            found = np.where(np.isnan(targets.equatorial), found, targets.equatorial)
+        return directions, found
 
 
 def above_horizon(directions: FloatArray) -> FloatArray:

@@ -85,10 +85,8 @@ class Simulator:
         turns = generator.random(shape) - np.multiply.outer(
             self.band, generator.uniform(0, LONGEST_CABLE, shape)
         )
-        gains, noise = (
-            generator.uniform(0.8, 1.25, shape) * np.exp(2j * np.pi * turns),
-            np.ones(shape),
-        )
+        gains = generator.uniform(0.8, 1.25, shape) * np.exp(2j * np.pi * turns)
+        noise = np.ones(shape)
         gains[:, 0, self.dead], noise[1, self.hot] = 0, HOT_NOISE
         return {"gains": gains, "noise": noise}
 

@@ -49,10 +49,8 @@ def test_foreign_arrays_are_used_in_place_on_the_callers_stream(double, x):
 )
 def test_the_steady_state_neither_allocates_nor_waits(double, x, options):
     stream, engine, block = double.Stream(), build(time_average=3, **options), double.asarray(x)
-    mask, room = (
-        double.asarray(np.ones((8, 2), bool)),
-        double.empty((3, *engine.output_shape(0)[1:]), "f4"),
-    )
+    mask = double.asarray(np.ones((8, 2), bool))
+    room = double.empty((3, *engine.output_shape(0)[1:]), "f4")
     for step in range(9):
         if step == 3:
             double.events.clear()
@@ -144,10 +142,8 @@ def test_one_channel_fills_the_gpu_and_gives_the_same_bits(double, rng):
 def test_tile_bytes_bounds_the_memory_for_a_block_of_any_length(double, options):
     double.faults["dry"] = True
     engine = build(time_average=100, tile_bytes=2**20, self_check=False, **options)
-    block, out = (
-        double.empty((16000, 2, 1, 72), "c8"),
-        double.empty(engine.output_shape(16000), "f4"),
-    )
+    block = double.empty((16000, 2, 1, 72), "c8")
+    out = double.empty(engine.output_shape(16000), "f4")
     before = double.events["bytes"]
     engine.process(block, out=out)
     assert 2**18 < double.events["bytes"] - before <= 2**20 + 2**12

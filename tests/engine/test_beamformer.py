@@ -105,10 +105,8 @@ def test_arguments_are_copied(rng):
 
 
 def test_a_product_grid_takes_two_small_gemms():
-    grid, chime = (
-        gb.direction_grid([-0.01, 0, 0.01, 0.02], np.linspace(-0.8, 0.8, 256)),
-        gb.instrument("chime"),
-    )
+    grid = gb.direction_grid([-0.01, 0, 0.01, 0.02], np.linspace(-0.8, 0.8, 256))
+    chime = gb.instrument("chime")
     memory = [
         gb.Beamformer(chime.array, 6e8, directions=d, fused=False)._memory()["weights"]
         for d in (grid, gb.direction_fan(grid[0], grid[-1], 1024))
@@ -118,10 +116,8 @@ def test_a_product_grid_takes_two_small_gemms():
 
 def test_smearing_is_reported_and_warned_of():
     array, source = gb.AntennaArray.grid((4, 16), (22, 0.3)), unit_vectors([0.8, 0.1])
-    band, options = (
-        600e6 + 2e5 * np.arange(8),
-        {"directions": [[0, 0], source[0, :2]], "average_first": True},
-    )
+    band = 600e6 + 2e5 * np.arange(8)
+    options = {"directions": [[0, 0], source[0, :2]], "average_first": True}
     assert gb.Beamformer(array, band, channel_average=2, **options).smearing_loss < 0.01
     with pytest.warns(RuntimeWarning, match="loses up to 3.5%"):
         engine = gb.Beamformer(array, band, channel_average=8, **options)
@@ -138,11 +134,9 @@ def test_no_block_sees_half_an_update(rng):
         for g in gains
         for s in skies
     ]
-    engine, done, seen = (
-        gb.Beamformer(ARRAY, band, gains=gains[0], directions=skies[0], **options),
-        threading.Event(),
-        set(),
-    )
+    engine = gb.Beamformer(ARRAY, band, gains=gains[0], directions=skies[0], **options)
+    done = threading.Event()
+    seen = set()
 
     def control():
         while not done.is_set():
@@ -208,10 +202,8 @@ def test_chime_finds_a_burst_in_the_right_beam_at_every_frequency(each_backend):
 
 @pytest.mark.parametrize(("gain", "fault"), [(1e13, "overflow"), (1e-22, "underflow")])
 def test_gains_that_strain_float32_are_named(gain, fault):
-    array, voltages = (
-        gb.AntennaArray.grid((4, 16), (0.5, 0.3)),
-        np.full((4096, 1, 1, 64, 2), -32768),
-    )
+    array = gb.AntennaArray.grid((4, 16), (0.5, 0.3))
+    voltages = np.full((4096, 1, 1, 64, 2), -32768)
     options = {"directions": [[0, 0]], "sample_format": "int16", "time_average": 4096}
     with pytest.warns(RuntimeWarning, match=fault):
         gb.Beamformer(array, 6e8, gains=gain, **options)

@@ -41,12 +41,10 @@ def random_options(rng, array):
     def pick(*choices):
         return choices[rng.integers(len(choices))]
 
-    n, n_pol, n_channels, n_fine = (
-        array.n_antennas,
-        pick(1, 2, 2),
-        pick(1, 2, 3, 6),
-        pick(1, 1, 2, 4, 7),
-    )
+    n = array.n_antennas
+    n_pol = pick(1, 2, 2)
+    n_channels = pick(1, 2, 3, 6)
+    n_fine = pick(1, 1, 2, 4, 7)
     width = pick(0.4e6, -0.4e6)
     frequencies = 600e6 + width * np.arange(n_channels)
     gains = noise(rng, pick(1, n_channels), n_pol, n) * (rng.random(n) < 0.9)

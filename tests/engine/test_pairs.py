@@ -113,11 +113,9 @@ def visibilities(x, mask, time_average):
 @pytest.mark.parametrize(("sample_format", "n_pol"), list(zip(FORMATS, itertools.cycle([2, 1]))))
 def test_visibilities(each_backend, rng, sample_format, n_pol):
     values, packed = random_samples(rng, (61, 3, n_pol, 19), sample_format)
-    mask, gains, axes = (
-        rng.random((61, 3)) < 0.9,
-        noise(rng, 3, n_pol, 19),
-        ("pol", "time", "antenna", "channel"),
-    )
+    mask = rng.random((61, 3)) < 0.9
+    gains = noise(rng, 3, n_pol, 19)
+    axes = ("pol", "time", "antenna", "channel")
     mask[:13, 1] = False
     options = {"n_pol": n_pol, "sample_format": sample_format, "axes": axes, "gains": gains}
     engine = each_backend.build(

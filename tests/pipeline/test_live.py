@@ -151,10 +151,8 @@ def test_rows_are_gathered_in_pieces(whole):
 
 
 def test_beams_of_a_lossy_capture_are_the_direct_sum_over_what_arrived(gpubeam, rng):
-    voltages, has_come = (
-        rng.integers(-50, 50, (2048, 5, 2, 12, 2), np.int8),
-        rng.random((8, 12)) < 0.8,
-    )
+    voltages = rng.integers(-50, 50, (2048, 5, 2, 12, 2), np.int8)
+    has_come = rng.random((8, 12)) < 0.8
     has_come[3], batches = False, batches_of(voltages)
     order = sorted(np.argwhere(has_come), key=lambda place: place[0] + rng.uniform(0, 3))
     Path("a.pcap").write_bytes(pcap(packet for t, a in order for packet in batches[t][a]))

@@ -44,9 +44,8 @@ def time_keys(heading: Heading) -> dict[str, object]:
 
 def _day_length(date: datetime) -> int:
     """baseband reads MJD_START with astropy, for which a day with a leap second is longer."""
-    if (date.month, date.day) not in ((6, 30), (12, 31)) or importlib.util.find_spec(
-        "erfa"
-    ) is None:
+    may_leap = (date.month, date.day) in ((6, 30), (12, 31))
+    if not may_leap or importlib.util.find_spec("erfa") is None:
         return 86400
     leaps = importlib.import_module("erfa").leap_seconds.get()
     following = (date.year + date.month // 12, date.month % 12 + 1)

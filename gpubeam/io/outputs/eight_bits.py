@@ -95,10 +95,8 @@ class _Scaler:
         is_known = self._steps > 0
         if (is_kept.any(axis=0) & ~is_known).any():  # They were masked, or had set, until now.
             centres, steps = self._measure(np.where(is_kept, values, np.nan))
-            self._centres, self._steps = (
-                np.where(is_known, self._centres, centres),
-                np.where(is_known, self._steps, steps),
-            )
+            self._centres = np.where(is_known, self._centres, centres)
+            self._steps = np.where(is_known, self._steps, steps)
             is_known = self._steps > 0
         levels = (
             np.rint((values - self._centres) / np.where(is_known, self._steps, 1)) + self._centre

@@ -81,12 +81,11 @@ def _channel_step(heading: Heading) -> float:
 
 def _telescope_id(site: Site | None) -> int:
     """That of an observatory within about 3 km, or 0."""
-    for number, (latitude, longitude) in _TELESCOPES.items() if site else ():
-        if (
-            site
-            and math.hypot(site.latitude - latitude, (site.longitude - longitude + 180) % 360 - 180)
-            < 0.03
-        ):
+    if site is None:
+        return 0
+    for number, (latitude, longitude) in _TELESCOPES.items():
+        east = (site.longitude - longitude + 180) % 360 - 180
+        if math.hypot(site.latitude - latitude, east) < 0.03:
             return number
     return 0
 

@@ -29,10 +29,8 @@ def write_joined(path: Path, parts: Sequence[Path], heading: Heading, *, complet
         start, identities = 0, []
         for part, relative in zip(parts, names, strict=True):
             with open_hdf5(part) as own:
-                channels, start = (
-                    slice(start, start + len(own["frequencies"])),
-                    start + len(own["frequencies"]),
-                )
+                channels = slice(start, start + len(own["frequencies"]))
+                start = start + len(own["frequencies"])
                 identities.append(own.attrs["identity"])
                 for name, layout in layouts.items():
                     source = h5py.VirtualSource(relative.replace("%", "%%"), name, own[name].shape)

@@ -75,10 +75,8 @@ def _read_blocks(
     """The first header has been read. After damage, the next is found by starting as it does."""
     cards: Cards | None = first
     while True:
-        place, gap = (
-            pipe.position,
-            0 if cards is None else padded(header_bytes, cards) - header_bytes,
-        )
+        place = pipe.position
+        gap = 0 if cards is None else padded(header_bytes, cards) - header_bytes
         content = b"" if cards is None else pipe.read(gap + shape.n_bytes)
         is_whole = len(content) == gap + shape.n_bytes and pipe.find(mark, content) < 0
         if cards is not None and is_whole:

@@ -57,7 +57,7 @@ class _Listener:
         self.name, self._stated, self.losses = self._name_of(self._port), stated, Losses()
         self.layout, self._shape = spead.describe(self.name, stated)
         self._ready: queue.Queue[Batch | Exception | None] = queue.Queue()
-        self._is_closed, self._is_behind = False, False
+        self._is_closed = self._is_behind = False
         self._thread: threading.Thread | None = None
 
     def _name_of(self, port: int) -> str:

@@ -64,10 +64,8 @@ class Table:
     def texts(self, name: str) -> tuple[str | None, list[str]]:
         """A column's unit, from its heading or from a comment that names it, and its cells."""
         place = self._place(name, (*HOURS, *SCALES["deg"]))
-        unit, pattern = (
-            self._cells.headings[place].unit,
-            rf"\b{name}\b\W+(?:is\W+)?(?:in\W+)?(?:decimal\W+)?([a-z]+)",
-        )
+        unit = self._cells.headings[place].unit
+        pattern = rf"\b{name}\b\W+(?:is\W+)?(?:in\W+)?(?:decimal\W+)?([a-z]+)"
         for _, note in self._cells.notes:
             words = re.findall(pattern, note.lower()) + re.findall(
                 r"^\W*units?\W+([a-z]+)\W*$", note.lower()

@@ -63,10 +63,8 @@ def test_every_axis_order_with_awkward_sizes(native, rng, sample_format):
     for axes, (n, n_pol, n_fine) in itertools.product(
         itertools.permutations(AXES), [(1, 2, 1), (19, 1, 1), (67, 2, 1), (19, 2, 6)]
     ):
-        array, options = (
-            gb.AntennaArray.line(n, 1),
-            {"time_average": 33 // n_fine, "upchannelize": n_fine, "channel_width": 1e6},
-        )
+        array = gb.AntennaArray.line(n, 1)
+        options = {"time_average": 33 // n_fine, "upchannelize": n_fine, "channel_width": 1e6}
         values, packed = random_samples(rng, (33, 2, n_pol, n), sample_format)
         engine = native.build(
             array, [1e9, 2e9], n_pol=n_pol, sample_format=sample_format, axes=axes, **options
@@ -95,10 +93,8 @@ def test_other_lengths_take_the_general_path(native):
 
 
 def test_the_extension_refuses_what_does_not_fit(native):
-    transform, cells = (
-        importlib.import_module("gpubeam._native").Transform,
-        np.arange(4, dtype=np.int32),
-    )
+    transform = importlib.import_module("gpubeam._native").Transform
+    cells = np.arange(4, dtype=np.int32)
     for extents, lengths in (
         ([3], [8]),
         ([4], [7]),

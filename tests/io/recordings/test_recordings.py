@@ -173,10 +173,8 @@ def test_dada_with_several_antennas(tmp_path):
 
 def test_npy_hdf5_and_headerless_files(tmp_path, rng):
     packed = rng.integers(-128, 128, (8, 3, 2, 4, 2), np.int8)
-    expected, axes = (
-        packed[:, 1:, ..., 0] + 1j * packed[:, 1:, ..., 1],
-        ("antenna", "channel", "time", "pol"),
-    )
+    expected = packed[:, 1:, ..., 0] + 1j * packed[:, 1:, ..., 1]
+    axes = ("antenna", "channel", "time", "pol")
     turned = packed.transpose(3, 1, 0, 2, 4)
     np.save(tmp_path / "c.npy", packed)
     np.save(tmp_path / "f.npy", np.asfortranarray(turned.astype(">i2")))
@@ -228,10 +226,8 @@ DADA_KEYS += " MJD_START OS_FACTOR UDP_NANT RESOLUTION INNER_T CHAN0_IDX ENCODIN
 @given(data=st.data())
 def test_any_header_is_read_or_refused_by_name(tmp_path, name, data):
     keys = (GUPPI_KEYS if name == "a.raw" else DADA_KEYS).split()
-    changes, path = (
-        data.draw(st.dictionaries(st.sampled_from(keys), ODD_VALUES, max_size=3)),
-        tmp_path / name,
-    )
+    changes = data.draw(st.dictionaries(st.sampled_from(keys), ODD_VALUES, max_size=3))
+    path = tmp_path / name
     np.save(tmp_path / "a.npy", np.zeros((2, 2, 2, 2), np.complex64))
     content = bytearray((tmp_path / "a.npy").read_bytes())
     if name == "a.raw":

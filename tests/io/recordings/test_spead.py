@@ -94,11 +94,9 @@ def test_a_long_outage_keeps_later_samples_at_their_times(captured, voltages):
 
 def test_wild_packets_neither_allocate_nor_skip_ahead(captured, voltages, monkeypatch):
     monkeypatch.setattr(spead_order, "LATE_SECONDS", 0.001)
-    batches, samples, counts = (
-        batches_of(voltages, N_SPECTRA),
-        np.ones(1536, "i1"),
-        iter(range(10**6, 10**7)),
-    )
+    batches = batches_of(voltages, N_SPECTRA)
+    samples = np.ones(1536, "i1")
+    counts = iter(range(10**6, 10**7))
     for number, batch in enumerate(batches):
         batch[:0] = [
             heap_packets(next(counts), number * STEP, 0, 0, samples, size=2**46),
