@@ -93,14 +93,16 @@ def _describe_recording(path: Path, array: ArraySettings, stated: Description) -
 def _describe_beams(path: Path) -> dict[str, str]:
     from gpubeam.io.outputs.hdf5_reading import count_rows, read_beams
 
-    head, n_rows = read_beams(path, rows=slice(0, 0)), count_rows(path)
+    head, n_rows = read_beams(path, rows=slice(0, 1)), count_rows(path)
+    # An output that rolled over starts later than its recording.
+    delay = (head.times[0] - head.time_step / 2) / 86400 if n_rows else 0.0
     return {
         "format": "beams from gpubeam" + ", incomplete" * (not head.complete),
         "power": f"{format_shape((n_rows, *head.power.shape[1:]))}, of {', '.join(head.products)}",
         "antennas": f"{head.array.n_antennas:,}{_describe_cells(head.array)}",
         "channels": _describe_band(head.frequencies),
         "length": f"{n_rows * head.time_step:.6g} s, in steps of {head.time_step * 1e3:.6g} ms",
-        "start": _describe_time(head.start_mjd),
+        "start": _describe_time(None if head.start_mjd is None else head.start_mjd + delay),
     }
 
 

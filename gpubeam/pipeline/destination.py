@@ -7,6 +7,7 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
+from gpubeam.checks import as_size
 from gpubeam.io.outputs import hdf5, hdf5_parts
 from gpubeam.io.outputs.formats import Format
 from gpubeam.io.outputs.staging import Staging
@@ -48,11 +49,10 @@ class Destination:
         """This rank's output, if it has one."""
         if self._ranks.rank > 0 and not self.is_in_parts:
             return None
-        seconds = self._settings.rollover
-        return Output(
-            self._prepare,
-            None if seconds is None else max(1, round(seconds / self._stage.time_step)),
-        )
+        if self._settings.rollover is None:
+            return Output(self._prepare, None)
+        seconds = as_size("rollover", self._settings.rollover, "s")
+        return Output(self._prepare, max(1, round(seconds / self._stage.time_step)))
 
     def _name(self, number: int) -> Path:
         path = self._settings.output

@@ -3,6 +3,7 @@
 import os
 import pty
 import shutil
+import signal
 import socket
 import subprocess
 import sys
@@ -108,6 +109,7 @@ def test_an_output_rolls_over_with_no_row_lost_or_repeated(gpubeam, whole):
         np.testing.assert_array_equal(
             np.concatenate([getattr(p, name) for p in parts]), getattr(whole, name)
         )
+    assert "00:00:00.00327" in gpubeam("info a.0002.h5").out
     content = Path("a.0002-0000.fil").read_bytes()
     first_time = np.frombuffer(content, "<f8", 1, content.index(b"tstart") + 6).item()
     assert (first_time - 60676) * 86400 == pytest.approx(20 * whole.time_step, abs=1e-6)
@@ -199,3 +201,23 @@ def test_a_simulated_stream_gives_the_beams_of_the_file(gpubeam, n_ranks):
     file, live = gb.read_beams("file.h5"), gb.read_beams("live.h5")
     assert_close(live.power, file.power, 1e-6)
     assert live.start_mjd == file.start_mjd and live.complete
+
+
+def test_a_signal_ends_a_silent_stream_and_keeps_its_rows(folder, rng):
+    batches = batches_of(rng.integers(-9, 9, (2048, 1, 2, 12, 2), np.int8))
+    line = f"run udp://127.0.0.1:0 {BEAMS} --channels 1 --first-frequency 4e8 --channel-width 1e4"
+    with (
+        start(f"{line} --rollover 0.2048 -o a.h5") as process,
+        socket.socket(type=socket.SOCK_DGRAM) as sender,
+    ):
+        sender.connect(("127.0.0.1", int(process.stderr.readline().rpartition(b":")[2])))
+        for packet in (packet for batch in batches for heap in batch for packet in heap):
+            sender.send(packet)
+            time.sleep(0.001)
+        deadline = time.monotonic() + 30
+        while not Path("a.0000.h5").exists() and time.monotonic() < deadline:
+            time.sleep(0.05)
+        process.send_signal(signal.SIGTERM)
+        said = process.communicate(timeout=30)[1]
+    assert process.returncode == 143 and b"interrupted; what was computed is in a.0000.h5" in said
+    assert gb.read_beams("a.0000.h5").counts.tolist() == [[64]] * 32

@@ -122,6 +122,7 @@ def test_a_day_with_a_leap_second_keeps_the_clock_s_time():
         ("ra,dec\n83d37m30s,22d", (83.625, 22)),
         ("ra (hours),dec\n5.575,22", (83.625, 22)),
         ("ra_deg,dec_deg\n5.575,22", (5.575, 22)),
+        ("# ra dec\n8.3625e+01 -5.0e-01", (83.625, -0.5)),
         ("name ra dec\ncrab 83.625 22", (83.625, 22)),
     ],
 )

@@ -28,9 +28,7 @@ MAX_BATCH_BYTES = 2**30
 
 
 def recognizes(path: Path) -> bool:
-    start = first_bytes(path, 8)
-    is_version_2 = start[4:6] in (b"\2\0", b"\0\2")
-    return start[:4] in pcap.BYTE_ORDERS and is_version_2
+    return pcap.is_capture(first_bytes(path, 12))
 
 
 def read(path: Path, stated: Description) -> Contents:

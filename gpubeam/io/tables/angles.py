@@ -6,7 +6,7 @@ import unicodedata
 from gpubeam.io.tables.units import SCALES
 
 HOURS = {"h", "hr", "hrs", "hour", "hours", "hourangle", "hms", "hh"}
-_FIELD = r"(\d+(?:[.,]\d*)?)"
+_FIELD = r"((?:\d+(?:[.,]\d*)?|\.\d+)(?:e[+-]?\d{1,2})?)"
 _ANGLE = re.compile(
     rf"([+-]?)\s*{_FIELD}\s*(h|hr|deg|d|°|:)?\s*(?:(?<=\D){_FIELD}\s*[m'′’:]?\s*"
     rf"(?:(?<=\D){_FIELD}\s*(?:s|\"|''|′′|”)?)?)?"

@@ -146,6 +146,20 @@ def test_a_wrong_description_is_refused(captured, voltages, stated, message):
         captured(flat(batches_of(voltages, N_SPECTRA)), **stated)
 
 
+def test_a_capture_in_pcapng(tmp_path, voltages):
+    def block(kind, body):
+        body += bytes(-len(body) % 4)
+        return struct.pack("<2I", kind, len(body) + 12) + body + struct.pack("<I", len(body) + 12)
+
+    content = block(0x0A0D0D0A, struct.pack("<IHHq", 0x1A2B3C4D, 1, 0, -1))
+    content += block(1, struct.pack("<HHI", 101, 0, 0)) + block(1, struct.pack("<HHI", 1, 0, 0))
+    for packet in flat(batches_of(voltages[:640], N_SPECTRA)):
+        frame = pcap([packet])[40:]
+        content += block(6, struct.pack("<5I", 1, 0, 0, len(frame), len(frame)) + frame)
+    (tmp_path / "a").write_bytes(content)
+    np.testing.assert_array_equal(read(tmp_path / "a", **STATED)[1], as_complex(voltages[:640]))
+
+
 def test_a_capture_that_is_cut_short(tmp_path, voltages):
     (tmp_path / "a").write_bytes(pcap(flat(batches_of(voltages, N_SPECTRA)))[:-9])
     with pytest.warns(UserWarning, match="cut short"):
