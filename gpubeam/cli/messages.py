@@ -79,7 +79,8 @@ class ProgressBar(Progress):
         bar = rich.progress.Progress(
             console=console, transient=True, disable=not console.is_terminal, redirect_stdout=False
         )
-        self._bar = self._cleanup.enter_context(bar)
+        # Older versions of rich print an empty line even for a bar that is disabled.
+        self._bar = bar if bar.disable else self._cleanup.enter_context(bar)
         self._task = bar.add_task(what, total=total)
         self._told_at, self._told_seconds = time.monotonic(), 0.0
 
