@@ -182,7 +182,8 @@ class _Channel:
         times = self._windows[window]
         values = decode_items(self._items[times][self._keep[times]], self._encoding)
         is_used = self._is_used[window].reshape(values.shape[1:])
-        values = np.where(is_used, values / np.sqrt(self._level.reshape(is_used.shape)), 0)
+        levels = np.where(is_used, self._level.reshape(is_used.shape), 1)
+        values = np.where(is_used, values, 0) / np.sqrt(levels)
         n_antennas = is_used.sum(axis=1).max()
         strongest = np.linalg.svd(values.swapaxes(0, 1), compute_uv=False).max() ** 2 / len(values)
         of_noise = (1 + np.sqrt(n_antennas / len(values))) ** 2

@@ -85,3 +85,9 @@ def test_nans_and_zero_bytes_are_lost(rng, sample_format):
     np.testing.assert_array_equal(
         gb.Flagger(300, 3, **options).process(packed, mask=given), expected & given
     )
+
+
+def test_a_burst_is_kept_beside_an_input_that_is_silent():
+    array, burst = gb.AntennaArray.grid((3, 8), (0.4, 0.3)), gb.Burst((0.3, -0.2), 0.6, 2048, 256)
+    options = {"sources": [burst], "sample_time": 1, "gains": np.arange(24) != 5, "seed": 0}
+    assert gb.Flagger(24, 1).process(gb.simulate(array, [4e8], 8192, **options)).all()
