@@ -4,7 +4,7 @@ import math
 import tempfile
 import threading
 import warnings
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import IO
 
@@ -15,9 +15,10 @@ from gpubeam.dtypes import ComplexArray, FloatArray
 from gpubeam.geometry.sky import sky_directions
 from gpubeam.io.outputs.staging import Staging
 from gpubeam.io.outputs.stored import Rows
+from gpubeam.io.recordings.recording import listening
 from gpubeam.io.recordings.timeline import lost_blocks
 from gpubeam.io.tables.gains import write_gains
-from gpubeam.io.tables.vectors import read_targets
+from gpubeam.io.tables.vectors import Targets, read_targets
 from gpubeam.names import option
 from gpubeam.pipeline.inputs import Input, open_input
 from gpubeam.pipeline.pointing import longest_pointing
@@ -31,7 +32,6 @@ from gpubeam.threads import usable_cores
 
 GROUP_BYTES = 2**26  # of visibilities that are made at once
 LOWEST_SOURCE = 0.1  # the upward component of a source on the sky, for it to be used
-MAX_POINTINGS = 10  # A calibration may last this many times as long as one pointing would.
 STREAM_AVERAGE = 2**14  # samples that are summed at once if the recording's length is not known
 
 
@@ -51,17 +51,34 @@ def calibrate_recording(
     source = open_input(
         settings.input, has_other_tables=settings.sources is not None, wants_lattice=is_redundant
     )
-    antennas, recording, layout = source.antennas, source.recording, source.recording.layout
+    antennas, layout, output = source.antennas, source.recording.layout, settings.output
     if antennas.why_no_lattice is not None:
         raise ValueError(f"{antennas.why_no_lattice}. {option('method', 'redundant')} needs one")
-    directions, n_samples = _find_sources(settings, source)
-    solver = make_solver(antennas.array, directions, settings.method)
-    inputs, output = [*recording.paths, *input_files(settings)], settings.output
+    targets = None if settings.sources is None else read_targets(settings.sources, source.encoding)
+    is_on_the_sky = targets is not None and targets.equatorial is not None
+    if is_on_the_sky and antennas.site is None:
+        raise ValueError(
+            f"{settings.sources} names sources on the sky, which needs {option('site')}"
+        )
+    inputs = [*source.recording.paths, *input_files(settings)]
     with (
         Staging([output.output], inputs, output.overwrite) as staging,
         tempfile.TemporaryFile() as file,
     ):
-        counts, n_read = _correlate(settings, source, n_samples, file, progress)
+        with listening(source.recording, progress.tell) as recording:
+            source = replace(source, recording=recording)
+            if targets is not None and is_on_the_sky:
+                targets = _high_enough(targets, source, settings.sources)
+            solver = make_solver(antennas.array, _directions(targets, source, 0), settings.method)
+            n_samples = _most_samples(source, is_on_the_sky)
+            counts, n_read = _correlate(settings, source, n_samples, file, progress)
+        seconds = n_read * recording.sample_time
+        if n_read == n_samples != recording.n_samples:
+            message = f"only the first {seconds:.3g} s are used, since the sky moves"
+            warnings.warn(message, stacklevel=2)
+        if is_on_the_sky:  # Only now is the middle of a stream known.
+            directions = _directions(targets, source, seconds / 2)
+            solver = make_solver(antennas.array, directions, settings.method)
         shape, lock = (layout.n_pol, layout.n_antennas, layout.n_antennas), threading.Lock()
 
         def read(channels: slice) -> ComplexArray:
@@ -73,60 +90,65 @@ def calibrate_recording(
         progress.start(2 * layout.n_channels, "solving")
         threads = settings.machine.threads or usable_cores()
         job = Job(solver, recording.frequencies, read, counts, shape[:2], threads, progress.advance)
-        calibration, published = solve_band(job, has_sources=directions is not None), None
+        calibration, published = solve_band(job, has_sources=targets is not None), None
         if calibration.converged.any():
             write_gains(staging.paths[0], calibration, recording.frequencies, antennas.names)
             (published,) = staging.publish()
     masked = 1 - counts.mean() / max(1, n_read)
-    return Calibrated(
-        calibration, antennas.names, n_read * recording.sample_time, masked, published
-    )
+    return Calibrated(calibration, antennas.names, seconds, masked, published)
 
 
-def _find_sources(
-    settings: CalibrateSettings, source: Input
-) -> tuple[FloatArray | None, int | None]:
-    """Their directions, and the samples to use: only so many that a source hardly moves."""
-    recording, site = source.recording, source.antennas.site
-    targets = None if settings.sources is None else read_targets(settings.sources, source.encoding)
+def _directions(targets: Targets | None, source: Input, seconds: float) -> FloatArray | None:
+    """Where the sources are, this long after the first sample."""
     if targets is None or targets.vectors is not None:
-        return None if targets is None else targets.vectors, recording.n_samples
-    if site is None or recording.start_mjd is None:
-        missing = option("site" if site is None else "start_mjd")
-        raise ValueError(f"{settings.sources} names sources on the sky, which needs {missing}")
-    longest = max(1, int(MAX_POINTINGS * longest_pointing(source) / recording.sample_time))
-    n_samples = min(recording.n_samples or longest, longest)
-    seconds = n_samples * recording.sample_time
-    if n_samples != recording.n_samples:
-        message = f"only the first {seconds:.3g} s are used, since the sources move"
-        warnings.warn(message, stacklevel=2)
-    directions = sky_directions(site, targets.equatorial, recording.start_mjd, seconds / 2)
+        return None if targets is None else targets.vectors
+    site, start_mjd = source.antennas.site, source.recording.start_mjd
+    assert site is not None
+    return sky_directions(site, targets.equatorial, start_mjd, seconds)
+
+
+def _high_enough(targets: Targets, source: Input, path: Path | None) -> Targets:
+    """The sources on the sky that can be used. It warns of the others."""
+    if source.recording.start_mjd is None:
+        raise ValueError(f"{path} names sources on the sky, which needs {option('start_mjd')}")
+    directions = _directions(targets, source, 0)
+    assert directions is not None and targets.equatorial is not None
     is_up = directions[:, 2] > LOWEST_SOURCE
     if not is_up.any():
-        raise ValueError(f"no source of {settings.sources} is over 6 degrees above the horizon")
+        raise ValueError(f"no source of {path} is over 6 degrees above the horizon")
     if not is_up.all():
         listed = ", ".join(map(targets.name, np.flatnonzero(~is_up)))
         warnings.warn(f"these sources are too low to be used: {listed}", stacklevel=2)
-    return directions[is_up], n_samples
+    return replace(targets, equatorial=targets.equatorial[is_up], names=None)
+
+
+def _most_samples(source: Input, is_on_the_sky: bool) -> int:
+    """So few that the sky hardly moves. Only a file with fixed sources is always read whole."""
+    recording = source.recording
+    if recording.n_samples is not None and not is_on_the_sky:
+        return recording.n_samples
+    longest = max(1, int(longest_pointing(source) / recording.sample_time))
+    return min(recording.n_samples or longest, longest)
 
 
 def _correlate(
     settings: CalibrateSettings,
     source: Input,
-    n_samples: int | None,
+    n_samples: int,
     file: IO[bytes],
     progress: Progress,
 ) -> tuple[FloatArray, int]:
     """Writes the mean visibilities, some channels at a time. Gives the samples kept, and read."""
     recording, layout = source.recording, source.recording.layout
     step = max(1, GROUP_BYTES // (8 * layout.n_pol * layout.n_antennas**2))
-    step = layout.n_channels if recording.n_samples is None else step  # A stream is read once.
-    starts, average, counts = range(0, layout.n_channels, step), n_samples or STREAM_AVERAGE, []
-    progress.start(n_samples and n_samples * len(starts), "correlating")
+    average = n_samples
+    if recording.n_samples is None:  # A stream is read once, and may end at any time.
+        step, average = layout.n_channels, min(n_samples, STREAM_AVERAGE)
+    starts, counts = range(0, layout.n_channels, step), []
+    progress.start(recording.n_samples and n_samples * len(starts), "correlating")
     for start in starts:
         stage = CorrelatorStage(source, average, settings.machine, slice(start, start + step))
         warn_of_other_machine(settings.machine, stage.engine.backend)
-        stage.begin_alone(progress.tell)
         sums, kept = np.zeros(stage.row_shape, np.complex64), np.zeros(stage.row_shape[0])
         n_read = 0
         for result in stream(stage, Stop(), n_samples=n_samples):

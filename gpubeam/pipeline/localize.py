@@ -3,6 +3,7 @@
 import importlib.util
 import warnings
 from collections.abc import Iterator
+from contextlib import ExitStack
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
@@ -17,6 +18,7 @@ from gpubeam.geometry.sky import require_astropy
 from gpubeam.io.outputs.hdf5_reading import is_beam_file, read_beams, read_in_pieces
 from gpubeam.io.outputs.staging import Staging
 from gpubeam.io.outputs.stored import Rows
+from gpubeam.io.recordings.recording import listening
 from gpubeam.io.tables.arrays import load_array
 from gpubeam.localization.antennas import live_inputs
 from gpubeam.localization.gate import Gate, Span, Sum, within
@@ -70,7 +72,14 @@ def find_burst(settings: LocalizeSettings, progress: Progress | None = None) -> 
         phase_error=as_size("phase_error", burst.phase_error, or_zero=True),
     )
     _check_page(settings)
-    beams = _saved(settings) if is_beam_file(path) else _recorded(settings, progress or Progress())
+    with ExitStack() as cleanup:
+        if is_beam_file(path):
+            return _find(_saved(settings), settings, request)
+        return _find(_recorded(settings, progress or Progress(), cleanup), settings, request)
+
+
+def _find(beams: _Beams, settings: LocalizeSettings, request: Request) -> Finding:
+    burst, path = settings.burst, settings.input.recording
     site, measure = beams.site, beams.measure
     if settings.input.array.site is None:  # A preset's or a file's own site serves if it can.
         site = site if importlib.util.find_spec("astropy") and beams.start_mjd is not None else None
@@ -196,7 +205,7 @@ def _intensities(path: Path) -> Iterator[Rows]:
         yield Rows(power, part.counts, part.times)
 
 
-def _recorded(settings: LocalizeSettings, progress: Progress) -> _Beams:
+def _recorded(settings: LocalizeSettings, progress: Progress, cleanup: ExitStack) -> _Beams:
     source, (start, end) = open_input(settings.input), settings.burst.on
     recording = source.recording
     n_on = np.nan_to_num((end - start) / recording.sample_time)
@@ -212,7 +221,7 @@ def _recorded(settings: LocalizeSettings, progress: Progress) -> _Beams:
         stage = BeamStage(source, BeamSettings(time_average=average), settings.machine)
         measure = FftBeams(antennas.array, band, live, n_pol)
     warn_of_other_machine(settings.machine, stage.engine.backend)
-    stage.begin_alone(progress.tell)
+    start_mjd = cleanup.enter_context(listening(recording, progress.tell)).start_mjd
     delays = dispersion_delays(band, settings.burst.dispersion_measure)
 
     def is_on(samples: IntArray) -> BoolArray:
@@ -230,6 +239,6 @@ def _recorded(settings: LocalizeSettings, progress: Progress) -> _Beams:
         site=antennas.site,
         time_step=stage.time_step,
         tally=tally,
-        start_mjd=stage.source.recording.start_mjd,
+        start_mjd=start_mjd,
         rows=rows(),
     )

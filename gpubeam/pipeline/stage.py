@@ -2,7 +2,7 @@
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import asdict, replace
 from pathlib import Path
 from typing import Any
@@ -12,7 +12,7 @@ import numpy as np
 from gpubeam.backends.cuda.probe import keep_to_device
 from gpubeam.dtypes import AnyArray, BoolArray, FloatArray, IntArray, Shape
 from gpubeam.io.outputs.stored import Heading, Pointing, Rows, StoredBeams
-from gpubeam.io.recordings.recording import first_timestamp, starting_at
+from gpubeam.io.recordings.recording import starting_at
 from gpubeam.io.tables.vectors import Targets
 from gpubeam.pipeline.inputs import Input
 from gpubeam.pipeline.pointing import Pointer, above_horizon
@@ -79,9 +79,6 @@ class Stage(ABC):
         if self.pointer is None or self.pointer.targets.vectors is not None:
             return None if self.pointer is None else self.pointer.targets.vectors
         return np.tile([0.0, 0.0, 1.0], (len(self.pointer.targets), 1))
-
-    def begin_alone(self, tell: Callable[[str], None]) -> None:
-        self.begin([first_timestamp(self.source.recording, self.channels, 0, tell)])
 
     def begin(self, firsts: Sequence[int]) -> None:
         """With every rank's `first_timestamp`, since only they say when a live stream starts."""

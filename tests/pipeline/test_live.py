@@ -1,5 +1,6 @@
 """Streams in and out, and runs that go on: new files, new gains and several ranks."""
 
+import json
 import os
 import pty
 import shutil
@@ -201,6 +202,31 @@ def test_a_simulated_stream_gives_the_beams_of_the_file(gpubeam, n_ranks):
     file, live = gb.read_beams("file.h5"), gb.read_beams("live.h5")
     assert_close(live.power, file.power, 1e-6)
     assert live.start_mjd == file.start_mjd and live.complete
+
+
+def test_a_stream_is_calibrated_and_searched_as_its_file_is(gpubeam):
+    site = "--site -30.7,21.4,1000"
+    scene = "simulate --grid 3,4 --channels 2 --blocks 4 --sample-format int8 --overwrite"
+    scene += f" --source 8:30:00,-50:00:00 {site} --on 0.001,0.003 --dm 0 --power 1"
+    gpubeam(scene)
+
+    def from_stream(line):
+        address = f"127.0.0.1:{free_ports(1)}"
+        with start(f"{scene} --send {address} --rate 5e5") as sender:
+            assert b"waiting for a listener" in sender.stderr.readline()
+            printed = gpubeam(f"{line} udp://{address} --config stream.toml")
+            sender.kill()
+        return printed
+
+    line = f"calibrate --antennas antennas.csv {site} --sources target.csv"
+    gpubeam(f"{line} -o file.h5 obs.0000.raw")
+    from_stream(f"{line} -o live.h5")
+    with h5py.File("file.h5") as file, h5py.File("live.h5") as live:
+        assert_close(live["gains"][()], file["gains"][()], 1e-4)
+
+    line = f"localize --antennas antennas.csv {site} --on 0.001,0.003 --off 0,0.001 --json"
+    file, live = json.loads(gpubeam(f"{line} obs.0000.raw").out), json.loads(from_stream(line).out)
+    assert live["direction"] == pytest.approx(file["direction"], abs=1e-5)
 
 
 def test_a_signal_ends_a_silent_stream_and_keeps_its_rows(folder, rng):

@@ -2,17 +2,19 @@
 
 from pathlib import Path
 
+import h5py
 import numpy as np
 import pytest
 from astropy import units
 from astropy.coordinates import AltAz, EarthLocation, SkyCoord, get_body
 from astropy.time import Time
+from recorders import as_standard_input
 from reference import assert_close, phasors
 from support import ROOT, mpiexec
 
 import gpubeam as gb
 from gpubeam.geometry.sky import as_time, offline
-from gpubeam.io.tables.vectors import read_targets
+from gpubeam.io.tables.vectors import POSITION, format_table, read_targets
 
 START = Time("2025-01-01T00:00:00", scale="utc")
 NORTH, SOUTH = (49.3207, -119.6236, 545), (-30.7, 21.4, 1000)
@@ -149,3 +151,30 @@ def test_a_stored_file_of_format_2_opens_whole():
     np.testing.assert_allclose(stored.pointings[:, 0], directions, atol=1e-6)
     turns = 0.5 * np.outer(directions[:, 0], stored.frequencies / 299792458)
     np.testing.assert_allclose(stored.power[..., 0], 1 + np.cos(2 * np.pi * turns), atol=1e-5)
+
+
+@pytest.mark.parametrize(("is_stream", "seconds"), [(True, 0.5), (True, 60), (False, 60)])
+def test_calibration_takes_a_source_where_it_was_while_the_data_came(
+    gpubeam, rng, is_stream, seconds
+):
+    """One pointing of this array lasts 8 s. In half of that the gains turn by 0.15 rad."""
+    positions, step = gb.AntennaArray.grid((3, 4), (28, 9)).positions, 0.002
+    Path("antennas.csv").write_bytes(format_table("a", POSITION, positions))
+    Path("sky.csv").write_text("ra,dec\n120,-20\n")
+    times = np.linspace(0, seconds, round(seconds / step), endpoint=False) + step / 2
+    ends = seen_from(SOUTH, "120d -20d", np.array([0, seconds]))
+    directions = np.column_stack([np.interp(times, [0, seconds], each) for each in ends.T])
+    signal, *noise = rng.normal(size=(13, len(times), 2)) @ [1, 1j]
+    voltages = 3 * signal[:, None] * phasors(positions, 4e8, directions) + np.transpose(noise)
+    voltages.astype(np.complex64).tofile("x.bin")
+    with as_standard_input("x.bin") as pipe:
+        printed = gpubeam(
+            f"calibrate {pipe if is_stream else 'x.bin'} --sample-format complex --channels 1 "
+            f"--n-pol 1 --first-frequency 4e8 --sample-time {step} --start-mjd 60676 --no-flag "
+            f"--site {','.join(map(str, SOUTH))} --antennas antennas.csv --sources sky.csv -o g.h5"
+        )
+    assert ("only the first 7.8" in printed.err) == (seconds == 60)
+    with h5py.File("g.h5") as file:
+        gains = file["gains"][0, 0]
+    assert np.abs(np.angle(gains / gains.mean())).max() < 0.05
+    assert np.abs(np.abs(gains) / np.abs(gains).mean() - 1).max() < 0.05

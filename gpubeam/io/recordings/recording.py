@@ -3,6 +3,7 @@
 import threading
 import warnings
 from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
 from decimal import Decimal
 from pathlib import Path
@@ -132,6 +133,16 @@ def starting_at(recording: Recording, firsts: Sequence[int]) -> Recording:
 def stop_listening(recording: Recording) -> None:
     if recording._contents.listener is not None:
         recording._contents.listener.close()
+
+
+@contextmanager
+def listening(recording: Recording, tell: Callable[[str], None]) -> Iterator[Recording]:
+    """The three steps above, for one process that takes all the channels."""
+    first = first_timestamp(recording, slice(0, recording.layout.n_channels), 0, tell)
+    try:
+        yield starting_at(recording, [first])
+    finally:
+        stop_listening(recording)
 
 
 def take_losses(recording: Recording) -> tuple[int, float]:
