@@ -15,7 +15,7 @@ demo: .venv/native
 test: .venv/native .venv/test .venv/test-cuda
 	$(PYTEST) -m "not slow"
 
-# NVRTC for seven architectures, and the CUDA kernels under sanitizers.
+# The longest tests, NVRTC for seven architectures, and the CUDA kernels under sanitizers.
 test-slow: .venv/native .venv/test .venv/test-cuda
 	$(PYTEST) -m slow
 

@@ -178,7 +178,8 @@ def others_table():
         ),
         (
             "`run` on the longer file, cached, against the engine alone",
-            f"{command['share']:.0%} of its speed",
+            f"{command['share']:.0%} of its speed, or {command['share with imports']:.0%} if "
+            "Python's imports are counted",
         ),
     ]
     return markdown(["Measure", "Result"], rows)

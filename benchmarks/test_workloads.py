@@ -49,17 +49,18 @@ def test_run_from_a_file(record, tmp_path):
             with path.open("wb") as file:
                 file.writelines([block] * n_blocks)
             results.append(workload("command", "run", path, *flags))
-        pairs = [
-            (engine_alone(80), workload("command", "run", path, *flags)["seconds"])
-            for _ in range(3)
-        ]
-        alone, whole = np.min(pairs, axis=0)
+        rounds = []
+        for _ in range(10):
+            run = workload("command", "run", path, *flags)
+            rounds.append((engine_alone(80), run["seconds"], run["seconds"] - run["importing"]))
+        alone, whole, working = np.min(rounds, axis=0)
         size = path.stat().st_size / 1e9
         path.unlink()
         return {
             "short": results[0]["megabytes"],
             "long": results[1]["megabytes"],
-            "share": alone / whole,
+            "share": alone / working,
+            "share with imports": alone / whole,
             "gigabytes": size,
         }
 

@@ -4,6 +4,7 @@ python benchmarks/workloads.py NAME [ARGUMENT ...]
 """
 
 import contextlib
+import importlib
 import io
 import json
 import re
@@ -76,10 +77,14 @@ def soak():
 
 
 def command(*arguments):
+    """The seconds include `importing`, which a command pays once however long it runs."""
     started = time.perf_counter()
+    importlib.import_module("gpubeam.pipeline.run")
+    importing = time.perf_counter() - started
     with contextlib.redirect_stdout(io.StringIO()):
         assert main(arguments) == 0
-    return {"seconds": time.perf_counter() - started, "megabytes": megabytes()}
+    seconds = time.perf_counter() - started
+    return {"seconds": seconds, "importing": importing, "megabytes": megabytes()}
 
 
 if __name__ == "__main__":

@@ -222,6 +222,7 @@ def content(path):
         return tables, file.attrs.get("start_mjd"), list(file.attrs["products"])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("command", "name"), OPTIONS)
 def test_every_option_changes_what_a_command_does(outcome, command, name):
     entry = OWN_CHANGES.get((command, name), CHANGES[name])
@@ -234,6 +235,7 @@ def test_every_option_changes_what_a_command_does(outcome, command, name):
     assert [before[i] for i in seen] != [after[i] for i in seen]
 
 
+@pytest.mark.slow
 def test_an_outcome_is_repeatable(outcome):
     """Otherwise any option would seem to act."""
     for line in LINES.values():

@@ -75,6 +75,7 @@ def random_options(rng, array):
     }
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:averaging .* before regridding")
 @settings(max_examples=40)
 @given(seed=st.integers(0, 2**32), cuts=st.lists(st.integers(0, 45), max_size=4))

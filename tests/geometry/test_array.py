@@ -37,6 +37,7 @@ def test_chime_with_millimetre_errors(rng):
     assert_fits(array, positions, 0.01)
 
 
+@pytest.mark.slow
 @settings(max_examples=150)
 @given(seed=st.integers(0, 2**32), n_axes=st.integers(1, 3), filled=st.sampled_from([1, 0.8, 0.5]))
 def test_any_rotated_skewed_lattice_with_holes(seed, n_axes, filled):
@@ -160,6 +161,7 @@ def test_real_layouts(layout, name, worst):
         assert_fits(gb.AntennaArray.from_positions(layout(name)), layout(name), worst)
 
 
+@pytest.mark.slow
 @settings(max_examples=100)
 @given(seed=st.integers(0, 2**32), n_antennas=st.integers(8, 70), digits=st.sampled_from([6, 12]))
 def test_a_sparse_subset_of_any_exact_lattice(seed, n_antennas, digits):

@@ -33,6 +33,7 @@ def noisy_beams(rng, array, band, power, n_samples, source=SOURCE):
     return gb.beams_from_visibilities(array, x @ x.conj().swapaxes(1, 2) / n_samples)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("brightness", [0.15, 1, 10])
 def test_scatter_on_a_line_meets_the_corrected_bound(brightness):
     """From simulated voltages. The faintest source has a signal-to-noise ratio of 8."""
@@ -59,6 +60,7 @@ def test_scatter_on_a_line_meets_the_corrected_bound(brightness):
 SKEWED = gb.AntennaArray(GRID.cells[3:], [[0.45, 0.1, 0.05], [0.15, 0.35, -0.02]])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("array", "brightness", "options"),
     [

@@ -204,6 +204,7 @@ def test_a_simulated_stream_gives_the_beams_of_the_file(gpubeam, n_ranks):
     assert live.start_mjd == file.start_mjd and live.complete
 
 
+@pytest.mark.slow
 def test_a_stream_is_calibrated_and_searched_as_its_file_is(gpubeam):
     site = "--site -30.7,21.4,1000"
     scene = "simulate --grid 3,4 --channels 2 --blocks 4 --sample-format int8 --overwrite"

@@ -58,6 +58,7 @@ def test_a_launcher_of_another_mpi_is_refused(folder):
 OWN_FILES = "sys.argv = [word.replace('RANK', os.environ['PMI_RANK']) for word in sys.argv]"
 
 
+@pytest.mark.slow
 def test_ranks_with_other_jobs_are_refused_unless_independent(folder):
     for rank in (0, 1):
         np.save(f"in{rank}.npy", np.full((8, 2, 1, 12), rank + 1, np.complex64))

@@ -42,6 +42,7 @@ def record(site, source, seconds, step, band=(1.4e9,)):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("site", "ra", "dec"), [(NORTH, "22:10:07.5", "+20:30:00"), (SOUTH, "08:35:20.6", "-00:40:35")]
 )
@@ -66,6 +67,7 @@ def test_a_source_keeps_its_power_for_twenty_minutes(gpubeam, site, ra, dec):
     assert power[0] > 0.99 * n and power[-2400:].max() < 0.1 * n
 
 
+@pytest.mark.slow
 def test_tracking_depends_on_neither_blocks_nor_ranks(gpubeam, monkeypatch):
     line = record(NORTH, "sun", 30, 0.05, (1.3e9, 1.35e9, 1.4e9)) + " --time-average 3"
     Path("sky.csv").write_text("name,ra,dec\nSun,,\nother,330,20\n")
