@@ -71,13 +71,20 @@ def split_items(items: AnyArray, encoding: int) -> tuple[AnyArray, AnyArray]:
     return (high, low) if name.endswith("high") else (low, high)
 
 
+@cache
+def _byte_values(encoding: int) -> ComplexArray:
+    """What each of the 256 bytes means in a 4-bit encoding."""
+    values = np.empty(256, np.complex64)
+    values.real, values.imag = split_items(np.arange(256, dtype=np.uint8), encoding)
+    return values
+
+
 def decode_items(items: AnyArray, encoding: int, conjugate: bool = False) -> ComplexArray:
     """A new C-contiguous complex64 array from the result of `as_items`."""
     name = ENCODINGS[encoding]
     values: ComplexArray
     if name in NIBBLE_FORMATS:
-        values = np.empty(items.shape, np.complex64)
-        values.real, values.imag = split_items(np.ascontiguousarray(items), encoding)
+        values = _byte_values(encoding).take(items.view(np.uint8), mode="wrap")
     elif name in PAIR_FORMATS:
         values = np.ascontiguousarray(items).view(name).astype(np.float32).view(np.complex64)
     else:
