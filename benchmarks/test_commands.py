@@ -66,7 +66,7 @@ def test_flagging_and_tracking(record):
         flags = {"plain": "fixed.csv", "flag": "fixed.csv --flag", "tracked": "sky.csv"}
         rounds = [
             {name: command(f"{RUN} --directions {more}")["seconds"] for name, more in flags.items()}
-            for _ in range(2)
+            for _ in range(6)
         ]
         return {name: min(times[name] for times in rounds) for name in flags}
 

@@ -50,7 +50,7 @@ def test_run_from_a_file(record, tmp_path):
                 file.writelines([block] * n_blocks)
             results.append(workload("command", "run", path, *flags))
         rounds = []
-        for _ in range(10):
+        for _ in range(25):
             run = workload("command", "run", path, *flags)
             rounds.append((engine_alone(80), run["seconds"], run["seconds"] - run["importing"]))
         alone, whole, working = np.min(rounds, axis=0)
