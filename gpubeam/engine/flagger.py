@@ -20,6 +20,7 @@ WINDOW = 256  # samples that are judged together
 MIN_SAMPLES = 16  # in a window, for it to be judged
 N_WATCHED = 32  # antennas, or up to twice that, spread over the array
 N_REMEMBERED = 64  # windows, whose median is an input's level
+WEAKEST = 0.1  # power of whole numbers, below which too few are not zero to judge an input by
 THRESHOLD = 5.0  # σ
 SMALLEST_RISE = 0.1  # of the power, below which it may be the sky or the receivers
 # What a burst as bright as the noise at each antenna does to a window, at most.
@@ -127,7 +128,8 @@ class _Channel:
                 / self._counts.astype(float)
                 for values in (power, power * power)
             )
-        self._is_used = live.ravel() & (self._power > 0) & (self._counts >= MIN_SAMPLES)
+        weakest = 0 if items.dtype.kind == "c" else WEAKEST
+        self._is_used = live.ravel() & (self._power > weakest) & (self._counts >= MIN_SAMPLES)
         self._is_used &= np.isfinite(self._squares)
 
     def weigh(

@@ -87,6 +87,26 @@ def test_nans_and_zero_bytes_are_lost(rng, sample_format):
     )
 
 
+@pytest.mark.parametrize("axes", [("time", "pol", "antenna"), ("antenna", "time", "pol")])
+@pytest.mark.parametrize("rms", [0.5, 2])
+def test_a_packet_of_128_samples_is_missed_wherever_it_was(rng, axes, rms):
+    packed = gb.encode_samples(rms * 2**0.5 * noise(rng, 300, 2, 70), "int4-real-high")
+    order = [("time", "pol", "antenna").index(name) for name in axes]
+    for start in range(300 - 127):
+        block, expected = packed.copy(), np.ones((300, 1), bool)
+        block[:, 1, 13][[start - 1, (start + 128) % 300]] = 0x11
+        block[start : start + 128, 1, 13] = expected[start : start + 128] = 0
+        flagger = gb.Flagger(70, 1, n_pol=2, sample_format="int4-real-high", axes=axes)
+        np.testing.assert_array_equal(flagger.process(block.transpose(order).copy()), expected)
+
+
+@pytest.mark.parametrize("rms", [0.13, 0.15, 0.17, 0.19, 0.22])
+def test_an_input_so_weak_that_it_is_mostly_zero_has_lost_nothing(rng, rms):
+    values = noise(rng, N_TIMES, 8, 1, 64)
+    values[..., [12, 13]] *= rms / 2
+    assert flag(values, "int4-real-high", 2).all()
+
+
 def test_a_burst_is_kept_beside_an_input_that_is_silent():
     array, burst = gb.AntennaArray.grid((3, 8), (0.4, 0.3)), gb.Burst((0.3, -0.2), 0.6, 2048, 256)
     options = {"sources": [burst], "sample_time": 1, "gains": np.arange(24) != 5, "seed": 0}
