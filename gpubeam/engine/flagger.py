@@ -115,13 +115,7 @@ class _Channel:
         self._windows = windows
         self._counts = _window_sums(keep, len(windows))[:, None]
         with np.errstate(all="ignore"):
-            parts = split_items(items, encoding)
-            # The power of a 4-bit sample fits in a byte, and bytes are quickest.
-            real, imaginary = (
-                part.view(np.uint8) if items.itemsize == 1 else part.astype(np.float32)
-                for part in parts
-            )
-            power = (real * real + imaginary * imaginary).astype(np.float32, copy=False)
+            power = _powers(items, encoding)
             power[~keep] = 0
             self._power, self._squares = (
                 _window_sums(values, len(windows)).reshape(len(windows), -1)
@@ -192,11 +186,20 @@ class _Channel:
         return bool(strongest > max(1.15 * of_noise, 1 + 0.5 * n_antennas * rise))
 
 
+def _powers(items: AnyArray, encoding: int) -> AnyArray:
+    """A 4-bit sample's power fits in a byte and its square in two, and small types are quickest."""
+    if items.itemsize == 1:
+        real, imaginary = (part.view(np.uint8) for part in split_items(items, encoding))
+        return np.asarray(real * real + imaginary * imaginary, np.uint16)
+    real, imaginary = (np.square(part, dtype=np.float32) for part in split_items(items, encoding))
+    return np.asarray(real + imaginary)
+
+
 def _window_sums(values: AnyArray, n_windows: int) -> AnyArray:
     """Along the first axis. The last window takes all that is left."""
-    split = (n_windows - 1) * WINDOW
-    whole = values[:split].reshape(n_windows - 1, WINDOW, *values.shape[1:]).sum(axis=1)
-    return np.concatenate([whole, values[split:].sum(axis=0, keepdims=True)])
+    split, dtype = (n_windows - 1) * WINDOW, np.float32 if values.dtype.kind == "f" else np.int32
+    whole = values[:split].reshape(n_windows - 1, WINDOW, *values.shape[1:]).sum(1, dtype)
+    return np.concatenate([whole, values[split:].sum(0, dtype, keepdims=True)])
 
 
 def _median(values: FloatArray) -> FloatArray:
