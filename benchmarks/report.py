@@ -186,7 +186,7 @@ def others_table():
 
 
 def stations_table():
-    found, times = facts["calibrate"], facts["overheads"]
+    found, run = facts["calibrate"], facts["overheads"]
     shares = [f"{ratio('correlator', n, of='cherk'):.0%} for {n} antennas" for n in (256, 512)]
     lwa = "not measured"
     if ("lwa", "exact") in seconds:
@@ -198,9 +198,9 @@ def stations_table():
             "`calibrate` on 1024 channels of 256 dual-polarization antennas, with one source",
             "{seconds:.0f} s, {megabytes:.0f} MB".format(**found),
         ),
-        ("`run` on a second of CHIME, 16 channels to 1024 beams", f"{times['plain']:.1f} s"),
-        ("Extra time for `--flag`", f"{times['flag'] / times['plain'] - 1:.0%}"),
-        ("Extra time for following 1024 sources", f"{times['tracked'] / times['plain'] - 1:.0%}"),
+        ("`run` on a second of CHIME, 16 channels to 1024 beams", f"{run['plain']:.1f} s"),
+        ("Extra time for `--flag`", f"{run['flag']:.0%}"),
+        ("Extra time for following 1024 sources", f"{run['tracked']:.0%}"),
         (
             "Peak memory while following them for {hours:.1f} hours of data, and for a tenth of "
             "that".format(**facts["tracking memory"]),

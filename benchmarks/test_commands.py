@@ -2,6 +2,7 @@
 
 import sys
 from pathlib import Path
+from statistics import median
 
 import pytest
 from cases import AXIS_ORDERS, SKY
@@ -68,7 +69,11 @@ def test_flagging_and_tracking(record):
             {name: command(f"{RUN} --directions {more}")["seconds"] for name, more in flags.items()}
             for _ in range(6)
         ]
-        return {name: min(times[name] for times in rounds) for name in flags}
+        extra = {
+            name: median(times[name] / times["plain"] - 1 for times in rounds)
+            for name in ("flag", "tracked")
+        }
+        return {"plain": median(times["plain"] for times in rounds), **extra}
 
     record("overheads", job)
 
