@@ -20,7 +20,7 @@ WINDOW = 256  # samples that are judged together
 MIN_SAMPLES = 16  # in a window, for it to be judged
 N_WATCHED = 32  # antennas, or up to twice that, spread over the array
 N_REMEMBERED = 64  # windows, whose median is an input's level
-WEAKEST = 0.1  # power of whole numbers, below which too few are not zero to judge an input by
+WEAKEST = 0.1  # mean power, below which an input's integer samples are nearly all zero
 THRESHOLD = 5.0  # σ
 SMALLEST_RISE = 0.1  # of the power, below which it may be the sky or the receivers
 # What a burst as bright as the noise at each antenna does to a window, at most.

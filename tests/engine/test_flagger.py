@@ -87,17 +87,18 @@ def test_nans_and_zero_bytes_are_lost(rng, sample_format):
     )
 
 
-@pytest.mark.parametrize("axes", [("time", "pol", "antenna"), ("antenna", "time", "pol")])
-@pytest.mark.parametrize("rms", [0.5, 2])
-def test_a_packet_of_128_samples_is_missed_wherever_it_was(rng, axes, rms):
-    packed = gb.encode_samples(rms * 2**0.5 * noise(rng, 300, 2, 70), "int4-real-high")
-    order = [("time", "pol", "antenna").index(name) for name in axes]
-    for start in range(300 - 127):
+@pytest.mark.parametrize(
+    "axes", [("time", "channel", "pol", "antenna"), ("antenna", "channel", "time", "pol")]
+)
+@pytest.mark.parametrize(("rms", "length"), [(0.5, 128), (2, 128), (2, 127)])
+def test_a_lost_packet_is_found_wherever_it_was(rng, axes, rms, length):
+    packed = gb.encode_samples(rms * 2**0.5 * noise(rng, 300, 1, 2, 70), "int4-real-high")
+    for start in range(300 - length + 1):
         block, expected = packed.copy(), np.ones((300, 1), bool)
-        block[:, 1, 13][[start - 1, (start + 128) % 300]] = 0x11
-        block[start : start + 128, 1, 13] = expected[start : start + 128] = 0
+        block[[start - 1, (start + length) % 300], 0, 1, 13] = 0x11  # so that the run is no longer
+        block[start : start + length, 0, 1, 13] = expected[start : start + length] = 0
         flagger = gb.Flagger(70, 1, n_pol=2, sample_format="int4-real-high", axes=axes)
-        np.testing.assert_array_equal(flagger.process(block.transpose(order).copy()), expected)
+        np.testing.assert_array_equal(flagger.process(arrange(block, axes)), expected)
 
 
 @pytest.mark.parametrize("rms", [0.13, 0.15, 0.17, 0.19, 0.22])
