@@ -6,7 +6,7 @@ from functools import cached_property
 import numpy as np
 
 import gpubeam as gb
-from gpubeam.pipeline.telescopes import SHARES
+from gpubeam.tasks.telescopes import SHARES
 
 SHAPES = [(256,), (4, 256), (32, 32), (24, 24)]
 AXIS_ORDERS = {

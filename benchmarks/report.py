@@ -18,7 +18,7 @@ from skies import BURSTS, NO_BURSTS
 
 from gpubeam.backends.choice import describe
 from gpubeam.backends.cpu.selfcheck import instruction_set
-from gpubeam.pipeline.telescopes import SHARES
+from gpubeam.tasks.telescopes import SHARES
 
 ROOT = Path(__file__).parents[1]
 NAMES = {

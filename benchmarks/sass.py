@@ -16,7 +16,7 @@ from cuda.pathfinder import find_nvidia_binary_utility
 import gpubeam as gb
 from gpubeam.backends.cuda.sources import compile_for, source
 from gpubeam.backends.cuda.specialization import specialize
-from gpubeam.pipeline.telescopes import SHARES
+from gpubeam.tasks.telescopes import SHARES
 
 SHAPES = [*TIMED_SHAPES, (16, 16), (20, 30)]
 # Warps, blocks and kilobytes of shared memory on one SM, from the CUDA programming guide.

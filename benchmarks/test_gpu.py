@@ -8,7 +8,7 @@ import pytest
 from cases import SHAPES, Case, check_equal, label
 
 import gpubeam as gb
-from gpubeam.pipeline.telescopes import SHARES, time_share
+from gpubeam.tasks.telescopes import SHARES, time_share
 
 pytestmark = pytest.mark.skipif("cuda" not in gb.available_backends(), reason="there is no GPU")
 

@@ -79,7 +79,7 @@ def soak():
 def command(*arguments):
     """The seconds include `importing`, which a command pays once however long it runs."""
     started = time.perf_counter()
-    importlib.import_module("gpubeam.pipeline.run")
+    importlib.import_module("gpubeam.tasks.run")
     importing = time.perf_counter() - started
     with contextlib.redirect_stdout(io.StringIO()):
         assert main(arguments) == 0

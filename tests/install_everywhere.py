@@ -61,7 +61,7 @@ with tempfile.TemporaryDirectory() as name:
         "io/tables",
         "io/recordings/test_sites.py",
         "io/recordings/test_spead.py",
-        "pipeline/test_run.py",
+        "tasks/test_run.py",
     ]
     # Old packages warn of one another, which is no fault of gpubeam's.
     tests = "-W", "ignore::DeprecationWarning", examples, *(ROOT / "tests" / name for name in files)

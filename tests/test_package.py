@@ -27,6 +27,7 @@ LAYERS = [
     {"io", "engine", "localization"},
     {"plots"},
     {"pipeline"},
+    {"tasks"},
     {"cli"},
     {"__init__", "__main__"},
 ]

@@ -23,7 +23,7 @@ from gpubeam.pipeline.settings import (
 )
 
 if TYPE_CHECKING:
-    from gpubeam.pipeline.calibrate import Calibrated
+    from gpubeam.tasks.calibrate import Calibrated
 
 NO_SOLUTION = 3
 
@@ -77,7 +77,7 @@ def command(
 
     If no channel has a good solution, nothing is written and the exit status is 3.
     """
-    from gpubeam.pipeline.calibrate import calibrate_recording
+    from gpubeam.tasks.calibrate import calibrate_recording
 
     given = InputSettings(recording, array, description, corrections)
     with ProgressBar() as progress:

@@ -25,8 +25,8 @@ PICTURE = Path("gpubeam-demo.png")
 @config_option
 def command(backend: str, output: Path | None, overwrite: bool) -> int:
     """Simulate a burst on a CHIME-like array, beamform it, and find where it came from."""
-    from gpubeam.pipeline.demo import EAST, NORTH, Demo
-    from gpubeam.pipeline.figures import save_figure
+    from gpubeam.tasks.demo import EAST, NORTH, Demo
+    from gpubeam.tasks.figures import save_figure
 
     demo = Demo(backend)
     found, antennas = demo.found, format_shape(demo.array.shape)

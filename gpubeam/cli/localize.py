@@ -25,7 +25,7 @@ from gpubeam.pipeline.settings import (
 )
 
 if TYPE_CHECKING:
-    from gpubeam.pipeline.localize import Finding
+    from gpubeam.tasks.localize import Finding
 
 SPAN = Items(float, "start,end", 2)
 NOT_FOUND = 3
@@ -96,7 +96,7 @@ def command(
 
     The exit status is 3 if no source is found.
     """
-    from gpubeam.pipeline.localize import find_burst
+    from gpubeam.tasks.localize import find_burst
 
     given = InputSettings(source, array, description, corrections)
     with ProgressBar() as progress:

@@ -15,7 +15,7 @@ from gpubeam.io.recordings.description import Description
 from gpubeam.pipeline.settings import ArraySettings, BeamSettings
 
 if TYPE_CHECKING:
-    from gpubeam.pipeline.plan import Forecast
+    from gpubeam.tasks.plan import Forecast
 
 
 @click.command("plan", short_help="Show what a configuration gives and needs.")
@@ -37,7 +37,7 @@ def command(
     default to 4 + 4 bits.
     """
     from gpubeam.backends.plan import MAX_GPU_TILE_BYTES, TILE_BYTES
-    from gpubeam.pipeline.plan import forecast
+    from gpubeam.tasks.plan import forecast
 
     plan = forecast(recording, array, description, beams)
     facts = {

@@ -35,6 +35,6 @@ def command(
 
     For a file from `calibrate` it draws the amplitudes, phases, delays and bad inputs.
     """
-    from gpubeam.pipeline.plot import plot_beams
+    from gpubeam.tasks.plot import plot_beams
 
     print_facts({"picture": plot_beams(PlotSettings(beams, output, overwrite, beam, rows))})

@@ -79,7 +79,7 @@ def command(
 
     Under mpiexec or srun each rank takes a share of the channels.
     """
-    from gpubeam.pipeline.run import run
+    from gpubeam.tasks.run import run
 
     source = InputSettings(recording, array, description, corrections)
     settings = RunSettings(source, output, beams, machine, independent, config_path())

@@ -24,7 +24,7 @@ def command(device: int | None, time_average: int, as_json: bool) -> int:
     from gpubeam.backends.choice import describe
     from gpubeam.backends.cuda.probe import keep_to_device
     from gpubeam.names import warn_unused
-    from gpubeam.pipeline.selftest import check_paths, time_shares
+    from gpubeam.tasks.selftest import check_paths, time_shares
 
     if device is not None:
         keep_to_device(device)

@@ -145,7 +145,7 @@ send_options = gathered(
 @config_option
 def command(output: OutputSettings, scene: Scene, sending: SendSettings) -> None:
     """Write a GUPPI RAW recording of a dispersed burst, with its antenna and beam tables."""
-    from gpubeam.pipeline.simulate import RECORDING, STREAM, simulate_scene
+    from gpubeam.tasks.simulate import RECORDING, STREAM, simulate_scene
 
     with ProgressBar() as progress:
         written = simulate_scene(scene, output, sending, progress)

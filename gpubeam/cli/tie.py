@@ -61,7 +61,7 @@ def command(
       gpubeam tie obs.0000.raw --antennas antennas.csv \\
         --site 49.32,-119.62,545 --directions pulsars.csv -o psr.dada
     """
-    from gpubeam.pipeline.run import tie
+    from gpubeam.tasks.run import tie
 
     source = InputSettings(recording, array, description, corrections)
     beams = BeamSettings(directions=directions)

@@ -1,1 +1,1 @@
-"""A recording through an engine into an output. Each command's work is a function here."""
+"""The machinery that takes blocks of a recording through steps and an engine into an output."""

@@ -198,8 +198,8 @@ def outcome(inputs, tmp_path, monkeypatch, capsys):
 
     monkeypatch.setattr(Engine, "_start", note)
     monkeypatch.setattr(launcher, "may_have_company", lambda: engines.append("asked") or False)
-    monkeypatch.setattr("gpubeam.pipeline.selftest.ARRAYS", [(2, 3)])
-    monkeypatch.setattr("gpubeam.pipeline.selftest.SHARES", [])
+    monkeypatch.setattr("gpubeam.tasks.selftest.ARRAYS", [(2, 3)])
+    monkeypatch.setattr("gpubeam.tasks.selftest.SHARES", [])
 
     def run(line):
         folder = shutil.copytree(inputs, tmp_path / str(len(list(tmp_path.iterdir()))))

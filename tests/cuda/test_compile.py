@@ -15,7 +15,7 @@ import gpubeam as gb
 from gpubeam.backends.cuda.samples import Rows, Samples
 from gpubeam.backends.cuda.sources import compile_for, parameters, source
 from gpubeam.backends.cuda.specialization import specialize, specialize_upchannelizer
-from gpubeam.pipeline.telescopes import SHARES
+from gpubeam.tasks.telescopes import SHARES
 
 pytestmark = pytest.mark.cuda
 ARCHITECTURES = (75, 80, 86, 89, 90, 100, 120)

@@ -10,7 +10,7 @@ from reference import assert_close, direct_sum, noise, unit_vectors
 
 import gpubeam as gb
 from gpubeam.cli.main import main
-from gpubeam.pipeline.telescopes import Share
+from gpubeam.tasks.telescopes import Share
 
 pytestmark = pytest.mark.cuda
 ARRAY, BAND = gb.AntennaArray.grid((6, 12), (1.0, 0.4)), [600e6, 601e6]
@@ -255,8 +255,8 @@ def test_the_self_check_passes_with_every_option(double):
 
 
 def test_selftest_runs_both_paths_and_shows_a_failure(double, capsys, monkeypatch):
-    monkeypatch.setattr("gpubeam.pipeline.selftest.ARRAYS", [(6, 12)])
-    monkeypatch.setattr("gpubeam.pipeline.selftest.SHARES", [])
+    monkeypatch.setattr("gpubeam.tasks.selftest.ARRAYS", [(6, 12)])
+    monkeypatch.setattr("gpubeam.tasks.selftest.SHARES", [])
     double.faults["edit"] = lambda code: code.replace(*FUSED_FAULT)
     assert main(["selftest", "--time-average", "3"]) == 1
     rows = [line.split()[:4] for line in capsys.readouterr().out.splitlines()]
@@ -265,9 +265,9 @@ def test_selftest_runs_both_paths_and_shows_a_failure(double, capsys, monkeypatc
 
 def test_selftest_times_a_telescope_against_real_time(double, capsys, monkeypatch):
     share = Share("tiny", "hirax", 2, 8, {"upchannelize": 2, "pfb_taps": 2, "time_average": 2})
-    monkeypatch.setattr("gpubeam.pipeline.selftest.ARRAYS", [(2, 3)])
-    monkeypatch.setattr("gpubeam.pipeline.selftest.SHARES", [share])
-    monkeypatch.setattr("gpubeam.pipeline.telescopes.N_BLOCKS", 1)
+    monkeypatch.setattr("gpubeam.tasks.selftest.ARRAYS", [(2, 3)])
+    monkeypatch.setattr("gpubeam.tasks.selftest.SHARES", [share])
+    monkeypatch.setattr("gpubeam.tasks.telescopes.N_BLOCKS", 1)
     assert main(["selftest", "--time-average", "3", "--json", "--device", "1"]) == 0
     report = json.loads(capsys.readouterr().out)
     (timing,) = report["real_time"]

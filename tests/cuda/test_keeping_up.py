@@ -6,7 +6,7 @@ import traffic
 from cases import CHORD_TO_SKY
 
 import gpubeam as gb
-from gpubeam.pipeline.telescopes import SHARES
+from gpubeam.tasks.telescopes import SHARES
 
 pytestmark = pytest.mark.cuda
 

@@ -69,7 +69,7 @@ def test_a_v100_needs_cuda_12_under_any_driver(double, driver, monkeypatch, has_
 def test_a_machine_with_no_gpu_says_just_that(double, monkeypatch, capsys):
     double.faults["devices"] = 0
     monkeypatch.setattr(probe, "gpu_seems_present", lambda: False)
-    monkeypatch.setattr("gpubeam.pipeline.selftest.ARRAYS", [(2, 3)])
+    monkeypatch.setattr("gpubeam.tasks.selftest.ARRAYS", [(2, 3)])
     assert "cuda" not in gb.available_backends() and build("auto").backend != "cuda"
     with pytest.raises(gb.BackendUnavailable, match="no NVIDIA GPU was found; it needs"):
         build()

@@ -127,7 +127,7 @@ def test_a_poor_time_and_dispersion_measure_are_refined(gpubeam, folder):
 
 
 def test_a_picture_of_the_sky_keeps_a_source_between_its_pixels():
-    from gpubeam.pipeline.figures import whole_sky
+    from gpubeam.tasks.figures import whole_sky
 
     array = gb.AntennaArray.grid((3, 400), (0.5, 0.5))
     _, values, places = whole_sky(array, np.array([C]), exact_beams(array, [C], 1, (0.2, 0.3071)))

@@ -9,7 +9,6 @@ import pytest
 from reference import assert_close
 
 import gpubeam as gb
-from gpubeam.pipeline.run import run
 from gpubeam.pipeline.settings import (
     ArraySettings,
     BeamSettings,
@@ -17,6 +16,7 @@ from gpubeam.pipeline.settings import (
     OutputSettings,
     RunSettings,
 )
+from gpubeam.tasks.run import run
 
 RUN = "run a.h5 --antennas antennas.csv --directions beams.csv --time-average 8"
 
@@ -82,7 +82,7 @@ def test_a_long_file_is_drawn_in_pieces_and_keeps_a_burst(gpubeam, monkeypatch):
         file["times"][:] = np.arange(400_000.0)
         file["power"][123_456, 7], file["counts"][123_456] = 1000, 1
     drawn = []
-    monkeypatch.setattr("gpubeam.pipeline.plot.plot_waterfall", lambda *a, **_: drawn.extend(a))
+    monkeypatch.setattr("gpubeam.tasks.plot.plot_waterfall", lambda *a, **_: drawn.extend(a))
     tracemalloc.start()
     gpubeam("plot out.h5")
     peak = tracemalloc.get_traced_memory()[1]

@@ -17,7 +17,6 @@ from gpubeam.io.recordings.recording import MJD_OF_UNIX_ZERO
 from gpubeam.io.tables.vectors import COSINES, POSITION, format_table
 from gpubeam.names import option, warn_unused
 from gpubeam.pipeline.progress import Progress
-from gpubeam.pipeline.scene import Simulator
 from gpubeam.pipeline.settings import (
     SIMULATED_BLOCK,
     OutputSettings,
@@ -26,6 +25,7 @@ from gpubeam.pipeline.settings import (
     warn_of_given,
 )
 from gpubeam.sensitivity.response import beam_width
+from gpubeam.tasks.scene import Simulator
 
 RECORDING, STREAM = "obs.0000.raw", "stream.toml"
 

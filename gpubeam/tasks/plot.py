@@ -9,9 +9,9 @@ from gpubeam.io.outputs.hdf5_reading import count_rows, read_beams, read_in_piec
 from gpubeam.io.outputs.stored import StoredBeams
 from gpubeam.io.tables.gains import read_gain_table
 from gpubeam.names import option
-from gpubeam.pipeline.figures import gains_page, new_figure, save_figure, whole_sky
 from gpubeam.pipeline.settings import PlotSettings, warn_of_given
 from gpubeam.plots import plot_sky, plot_waterfall
+from gpubeam.tasks.figures import gains_page, new_figure, save_figure, whole_sky
 from gpubeam.weights.conversions import regrid
 
 MAX_BINS = 1024  # of the waterfall, in time and in frequency

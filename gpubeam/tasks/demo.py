@@ -10,9 +10,9 @@ from gpubeam.geometry.directions import direction_grid
 from gpubeam.geometry.instruments import instrument
 from gpubeam.localization.gate import Gate
 from gpubeam.localization.position import localize
-from gpubeam.pipeline.figures import new_figure
 from gpubeam.plots import plot_localization, plot_sky, plot_waterfall
 from gpubeam.simulation import Burst, simulate
+from gpubeam.tasks.figures import new_figure
 from gpubeam.weights.conversions import regrid
 
 EAST, NORTH = 0.0123, -0.2345

@@ -28,7 +28,6 @@ from gpubeam.localization.position import Localization, Request
 from gpubeam.localization.timing import count_trials, refine
 from gpubeam.names import option
 from gpubeam.pipeline.beams import BeamStage
-from gpubeam.pipeline.figures import burst_page, save_figure
 from gpubeam.pipeline.inputs import open_input
 from gpubeam.pipeline.progress import Progress, Tally
 from gpubeam.pipeline.settings import BeamSettings, LocalizeSettings, input_files, warn_of_given
@@ -38,6 +37,7 @@ from gpubeam.pipeline.stream import stream
 from gpubeam.pipeline.visibilities import CorrelatorStage
 from gpubeam.plots import pyplot
 from gpubeam.simulation import dispersion_delays
+from gpubeam.tasks.figures import burst_page, save_figure
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)

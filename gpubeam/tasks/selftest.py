@@ -17,9 +17,9 @@ from gpubeam.engine.beamformer import Beamformer
 from gpubeam.geometry.array import AntennaArray, steering_vectors
 from gpubeam.geometry.directions import as_directions
 from gpubeam.pipeline.errors import explain
-from gpubeam.pipeline.telescopes import SHARES, time_share
 from gpubeam.samples import decode_samples
 from gpubeam.simulation import Source, simulate
+from gpubeam.tasks.telescopes import SHARES, time_share
 
 Row = dict[str, Any]  # of a table, and of the JSON
 PATHS = {"cuda": ("fused", "general"), "native": ("fused",), "numpy": ("general",)}

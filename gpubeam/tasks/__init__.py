@@ -1,0 +1,1 @@
+"""The work of each command, as a function that Python programs can call too."""
