@@ -11,7 +11,7 @@ from test_workloads import workload
 import gpubeam as gb
 from gpubeam.geometry.directions import with_up
 from gpubeam.geometry.sky import to_equatorial
-from gpubeam.io.recordings.guppi_header import format_cards
+from gpubeam.io.recordings.guppi.header import format_cards
 from gpubeam.io.tables.vectors import COSINES, EQUATORIAL, format_table
 
 pytestmark = pytest.mark.skipif(sys.platform != "linux", reason="memory is read from /proc")

@@ -10,7 +10,7 @@ import numpy as np
 import pytest
 from cases import AXIS_ORDERS, Case
 
-from gpubeam.io.recordings.guppi_header import format_cards
+from gpubeam.io.recordings.guppi.header import format_cards
 from gpubeam.io.tables.vectors import COSINES, format_table
 
 pytestmark = pytest.mark.skipif(sys.platform != "linux", reason="memory is read from /proc")

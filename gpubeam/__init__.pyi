@@ -17,7 +17,7 @@ from .geometry.directions import (
 from .geometry.instruments import Instrument, instrument
 from .geometry.site import Site
 from .geometry.sky import sky_directions
-from .io.outputs.hdf5_reading import read_beams
+from .io.outputs.hdf5.reading import read_beams
 from .io.outputs.stored import StoredBeams
 from .io.recordings.formats import open_recording
 from .io.recordings.recording import Recording

@@ -33,7 +33,7 @@ def command(recording: Path | None, array: ArraySettings, description: Descripti
 
     Without a file, say which back ends work here, and why the others do not.
     """
-    from gpubeam.io.outputs.hdf5_reading import is_beam_file
+    from gpubeam.io.outputs.hdf5.reading import is_beam_file
 
     if recording is not None and not is_beam_file(recording):
         print_facts(_describe_recording(recording, array, description))
@@ -91,7 +91,7 @@ def _describe_recording(path: Path, array: ArraySettings, stated: Description) -
 
 
 def _describe_beams(path: Path) -> dict[str, str]:
-    from gpubeam.io.outputs.hdf5_reading import count_rows, read_beams
+    from gpubeam.io.outputs.hdf5.reading import count_rows, read_beams
 
     head, n_rows = read_beams(path, rows=slice(0, 1)), count_rows(path)
     # An output that rolled over starts later than its recording.

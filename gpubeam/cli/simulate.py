@@ -9,7 +9,7 @@ from gpubeam.cli.messages import ProgressBar, format_bytes, format_shape, print_
 from gpubeam.cli.options import overwrite_option, site_option
 from gpubeam.cli.parsing import COUNT, Items, gathered
 from gpubeam.geometry.instruments import INSTRUMENTS
-from gpubeam.io.recordings.guppi_header import SAMPLE_FORMATS
+from gpubeam.io.recordings.guppi.header import SAMPLE_FORMATS
 from gpubeam.pipeline.settings import SIMULATED_BLOCK, OutputSettings, Scene, SendSettings
 
 output_options = gathered(

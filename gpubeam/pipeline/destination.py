@@ -8,8 +8,9 @@ from pathlib import Path
 from typing import Any
 
 from gpubeam.checks import as_size
-from gpubeam.io.outputs import hdf5, hdf5_parts
 from gpubeam.io.outputs.formats import Format
+from gpubeam.io.outputs.hdf5 import file as hdf5_file
+from gpubeam.io.outputs.hdf5 import parts as hdf5_parts
 from gpubeam.io.outputs.staging import Staging
 from gpubeam.io.outputs.stored import Heading
 from gpubeam.names import warn_unused
@@ -111,7 +112,7 @@ class Destination:
         """On rank 0, writes the file through which every rank's part is read."""
         name, heading = self._name(parts[0].number), self._heading(parts[0].first_row)
         with Staging(
-            hdf5.file_names(name, heading), self._inputs, self._settings.overwrite
+            hdf5_file.file_names(name, heading), self._inputs, self._settings.overwrite
         ) as staging:
             files = [part.files[0] for part in parts]
             hdf5_parts.write_joined(staging.paths[0], files, heading, complete=parts[0].complete)

@@ -15,7 +15,7 @@ from gpubeam.dtypes import BoolArray, IntArray
 from gpubeam.geometry.directions import as_direction
 from gpubeam.geometry.site import Site
 from gpubeam.geometry.sky import require_astropy
-from gpubeam.io.outputs.hdf5_reading import is_beam_file, read_beams, read_in_pieces
+from gpubeam.io.outputs.hdf5.reading import is_beam_file, read_beams, read_in_pieces
 from gpubeam.io.outputs.staging import Staging
 from gpubeam.io.outputs.stored import Rows
 from gpubeam.io.recordings.recording import listening

@@ -5,7 +5,7 @@ from pathlib import Path
 import numpy as np
 
 from gpubeam.dtypes import FloatArray
-from gpubeam.io.outputs.hdf5_reading import count_rows, read_beams, read_in_pieces
+from gpubeam.io.outputs.hdf5.reading import count_rows, read_beams, read_in_pieces
 from gpubeam.io.outputs.stored import StoredBeams
 from gpubeam.io.tables.gains import read_gain_table
 from gpubeam.names import option

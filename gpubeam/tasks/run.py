@@ -9,7 +9,7 @@ from pathlib import Path
 from typing import Any
 
 from gpubeam.dtypes import Shape
-from gpubeam.io.outputs import dada
+from gpubeam.io.outputs.dada import file as dada_file
 from gpubeam.io.outputs.formats import Format, format_for
 from gpubeam.io.recordings.formats import STANDARD_INPUT
 from gpubeam.io.recordings.recording import first_timestamp, stop_listening
@@ -74,7 +74,7 @@ def tie(
             source, directions, machine, ranks.share(source.recording.layout.n_channels, 1)
         )
 
-    return _Job(settings, progress, stop).run(make_stage, dada, wants_lattice=False)
+    return _Job(settings, progress, stop).run(make_stage, dada_file, wants_lattice=False)
 
 
 class _Job:

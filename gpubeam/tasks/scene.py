@@ -13,7 +13,7 @@ from gpubeam.geometry.instruments import instrument
 from gpubeam.geometry.site import Site
 from gpubeam.geometry.sky import sky_directions
 from gpubeam.io.recordings.description import Description
-from gpubeam.io.recordings.guppi_header import GUPPI_AXES
+from gpubeam.io.recordings.guppi.header import GUPPI_AXES
 from gpubeam.io.tables.angles import read_angle
 from gpubeam.names import option
 from gpubeam.pipeline.settings import SIMULATED_BLOCK, Scene, warn_of_given

@@ -11,8 +11,8 @@ from gpubeam.dtypes import FloatArray
 from gpubeam.geometry.directions import direction_grid
 from gpubeam.io.outputs.spead import Sender
 from gpubeam.io.outputs.staging import Staging
-from gpubeam.io.recordings import guppi
-from gpubeam.io.recordings.guppi_header import SAMPLE_FORMATS, format_cards
+from gpubeam.io.recordings.guppi import file as guppi_file
+from gpubeam.io.recordings.guppi.header import SAMPLE_FORMATS, format_cards
 from gpubeam.io.recordings.recording import MJD_OF_UNIX_ZERO
 from gpubeam.io.tables.vectors import COSINES, POSITION, format_table
 from gpubeam.names import option, warn_unused
@@ -92,7 +92,7 @@ def _write(
             else:
                 path.write_bytes(tables[name])
         files = dict(zip(files, staging.publish(), strict=True))
-    if not is_sent and (later := guppi.sequence(files[RECORDING])[1:]):
+    if not is_sent and (later := guppi_file.sequence(files[RECORDING])[1:]):
         message = f"{later[0]} is of an older recording, and would be read as a part of this one"
         warnings.warn(message, stacklevel=2)
     return Simulated(simulator, files, len(beams))

@@ -5,7 +5,8 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Protocol
 
-from gpubeam.io.outputs import filterbank, hdf5, pipe
+from gpubeam.io.outputs import filterbank, pipe
+from gpubeam.io.outputs.hdf5 import file as hdf5_file
 from gpubeam.io.outputs.stored import Heading, Writer
 
 
@@ -33,7 +34,7 @@ class Format(Protocol):
 
 
 # Those of beam powers. Voltage beams go to `dada`.
-FORMATS: tuple[Format, ...] = (hdf5, filterbank)
+FORMATS: tuple[Format, ...] = (hdf5_file, filterbank)
 
 
 def format_for(output: Path) -> Format:
@@ -48,4 +49,4 @@ def format_for(output: Path) -> Format:
             f"{output} will be HDF5, whatever its suffix; name it .h5, or .fil for filterbanks"
         )
         warnings.warn(message, stacklevel=2)
-    return hdf5
+    return hdf5_file

@@ -9,7 +9,8 @@ from pathlib import Path
 
 import numpy as np
 
-from gpubeam.io.outputs import dada_text, eight_bits
+from gpubeam.io.outputs import eight_bits
+from gpubeam.io.outputs.dada import header as dada_header
 from gpubeam.io.outputs.stored import Heading, Rows, Writer
 
 NAME, NEEDS_SKY = "standard output", False
@@ -73,11 +74,11 @@ class _Writer:
             "BEAM_SHAPE": ",".join(map(str, beam_shape)),
             "ORDER": "TFPB",
             "RESOLUTION": n_channels * len(beams.products) * n_beams * heading.bits // 8,
-            **dada_text.time_keys(heading),
-            **(dada_text.source_keys(heading, 0) | {"BEAM": 1} if n_beams == 1 else {}),
+            **dada_header.time_keys(heading),
+            **(dada_header.source_keys(heading, 0) | {"BEAM": 1} if n_beams == 1 else {}),
         }
         with suppress(BrokenPipeError):  # The first row meets it again, and ends the run.
-            self._write(dada_text.format_header(keys))
+            self._write(dada_header.format_header(keys))
 
     def _write(self, content: bytes | memoryview) -> None:
         left = memoryview(content).cast("B")

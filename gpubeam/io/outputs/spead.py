@@ -11,10 +11,10 @@ import numpy as np
 
 from gpubeam.checks import as_size
 from gpubeam.dtypes import AnyArray
-from gpubeam.io.recordings import spead_heaps
-from gpubeam.io.recordings.spead import USUAL_SPECTRA
-from gpubeam.io.recordings.spead_packets import FLAVOUR
-from gpubeam.io.recordings.spead_udp import parse_address
+from gpubeam.io.recordings.spead import heaps as spead_heaps
+from gpubeam.io.recordings.spead.file import USUAL_SPECTRA
+from gpubeam.io.recordings.spead.packets import FLAVOUR
+from gpubeam.io.recordings.spead.stream import parse_address
 from gpubeam.names import option
 
 PACKET_BYTES = 8192 + 8 * 9  # the samples, and the header with its pointers

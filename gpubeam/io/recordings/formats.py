@@ -5,20 +5,14 @@ from pathlib import Path
 from typing import Any, Protocol
 
 from gpubeam.checks import as_choice
-from gpubeam.io.recordings import (
-    binary,
-    dada,
-    guppi,
-    hdf5,
-    mwax,
-    npy,
-    pipe,
-    spead,
-    spead_udp,
-    standard_input,
-)
+from gpubeam.io.recordings import binary, mwax, npy, pipe, standard_input
+from gpubeam.io.recordings.dada import file as dada_file
 from gpubeam.io.recordings.description import Description
+from gpubeam.io.recordings.guppi import file as guppi_file
+from gpubeam.io.recordings.hdf5 import file as hdf5_file
 from gpubeam.io.recordings.recording import Contents, Recording, make_recording
+from gpubeam.io.recordings.spead import file as spead_file
+from gpubeam.io.recordings.spead import stream as spead_stream
 from gpubeam.names import warn_unused
 
 
@@ -34,13 +28,13 @@ class Format(Protocol):
 
 
 FORMATS: dict[str, Format] = {
-    "guppi": guppi,
-    "dada": dada,
+    "guppi": guppi_file,
+    "dada": dada_file,
     "npy": npy,
-    "hdf5": hdf5,
+    "hdf5": hdf5_file,
     "binary": binary,
     "mwax": mwax,
-    "spead": spead,
+    "spead": spead_file,
 }
 STANDARD_INPUT = Path("-")
 
@@ -88,10 +82,10 @@ def open_described(path: Path, stated: Description) -> Recording:
         as_choice("file_format", stated.file_format, FORMATS)
     if path == STANDARD_INPUT:
         name, (file_format, contents) = pipe.NAME, standard_input.read(stated)
-    elif spead_udp.is_address(path):
+    elif spead_stream.is_address(path):
         if stated.file_format not in (None, "spead"):
             raise ValueError(f"a stream from the network must be spead, not {stated.file_format}")
-        file_format, (name, contents) = "spead", spead_udp.read(path, stated)
+        file_format, (name, contents) = "spead", spead_stream.read(path, stated)
     elif path.exists() and not path.is_file():
         raise ValueError(f"{path} is not a regular file; to read a pipe, give - and redirect it")
     else:

@@ -8,8 +8,8 @@ import numpy as np
 
 from gpubeam.checks import MAX_ANTENNAS
 from gpubeam.io.containers import first_bytes
-from gpubeam.io.recordings import dada_header
 from gpubeam.io.recordings.cards import Cards
+from gpubeam.io.recordings.dada import header as dada_header
 from gpubeam.io.recordings.description import Description
 from gpubeam.io.recordings.recording import Contents, Header
 from gpubeam.io.recordings.storage import Storage

@@ -4,8 +4,12 @@ import re
 from collections.abc import Iterator
 
 from gpubeam.checks import check_limit
-from gpubeam.io.recordings import binary, dada_header, dada_stream, guppi_header, guppi_stream
+from gpubeam.io.recordings import binary
+from gpubeam.io.recordings.dada import header as dada_header
+from gpubeam.io.recordings.dada import stream as dada_stream
 from gpubeam.io.recordings.description import Description
+from gpubeam.io.recordings.guppi import header as guppi_header
+from gpubeam.io.recordings.guppi import stream as guppi_stream
 from gpubeam.io.recordings.pipe import NAME, Pipe
 from gpubeam.io.recordings.recording import Contents, Header
 from gpubeam.io.recordings.storage import MAX_BLOCK_BYTES

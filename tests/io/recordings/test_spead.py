@@ -11,9 +11,10 @@ import pytest
 from recorders import batches_of, heap_packets, pcap, read
 
 import gpubeam as gb
-from gpubeam.io.recordings import spead_order, spead_udp
 from gpubeam.io.recordings.recording import first_timestamp, take_losses
-from gpubeam.io.recordings.spead_packets import is_sound, keep_sound_packets
+from gpubeam.io.recordings.spead import order as spead_order
+from gpubeam.io.recordings.spead import stream as spead_stream
+from gpubeam.io.recordings.spead.packets import is_sound, keep_sound_packets
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
 N_SPECTRA, STEP = 64, 2 * 6 * 64
@@ -195,7 +196,7 @@ STOP = struct.pack(
 
 def listen(packets, monkeypatch):
     """A recording on a free port of 127.0.0.1, and the thread that sends these packets to it."""
-    monkeypatch.setattr(spead_udp, "QUIET_SECONDS", 0.5)
+    monkeypatch.setattr(spead_stream, "QUIET_SECONDS", 0.5)
     recording, threads = gb.open_recording("udp://127.0.0.1:0", **STATED), []
 
     def send(port):
@@ -252,7 +253,7 @@ def test_heaps_whose_packets_trickle_in_together_are_kept(voltages, monkeypatch)
 
 
 def test_an_engine_that_falls_behind_loses_whole_batches_and_keeps_time(voltages, monkeypatch):
-    monkeypatch.setattr(spead_udp, "WAITING_BYTES", 1)
+    monkeypatch.setattr(spead_stream, "WAITING_BYTES", 1)
     monkeypatch.setattr(spead_order, "LATE_SECONDS", 0.001)
     with pytest.warns(UserWarning, match="fallen behind"):
         recording, sender = listen([*flat(batches_of(voltages, N_SPECTRA)), STOP], monkeypatch)

@@ -8,11 +8,11 @@ from pathlib import Path
 from typing import BinaryIO
 
 from gpubeam.io.containers import first_bytes
-from gpubeam.io.recordings import guppi_header
 from gpubeam.io.recordings.cards import Cards
 from gpubeam.io.recordings.description import Description
-from gpubeam.io.recordings.guppi_header import CARD_BYTES, BlockShape, padded, read_cards
-from gpubeam.io.recordings.guppi_order import FoundBlock, order_blocks, packets_per_block
+from gpubeam.io.recordings.guppi import header as guppi_header
+from gpubeam.io.recordings.guppi.header import CARD_BYTES, BlockShape, padded, read_cards
+from gpubeam.io.recordings.guppi.order import FoundBlock, order_blocks, packets_per_block
 from gpubeam.io.recordings.recording import Contents
 from gpubeam.io.recordings.timeline import Segment, join, warn_dropped
 

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from pathlib import Path
 
 from gpubeam.io.containers import open_hdf5
-from gpubeam.io.outputs import hdf5
+from gpubeam.io.outputs.hdf5 import file as hdf5_file
 from gpubeam.io.outputs.stored import Heading
 
 
@@ -19,7 +19,7 @@ def write_joined(path: Path, parts: Sequence[Path], heading: Heading, *, complet
 
     names = [os.path.relpath(part, path.parent) for part in parts]
     with path.open("x+b") as raw, h5py.File(raw, "w") as file, open_hdf5(parts[0]) as first:
-        hdf5.write_tables(file, heading.beams)
+        hdf5_file.write_tables(file, heading.beams)
         for name in {"times", "pointing"} & set(first):
             first.copy(name, file)
         layouts = {
@@ -36,6 +36,6 @@ def write_joined(path: Path, parts: Sequence[Path], heading: Heading, *, complet
                     source = h5py.VirtualSource(relative.replace("%", "%%"), name, own[name].shape)
                     layout[:, channels] = source
         for name, layout in layouts.items():
-            file.create_virtual_dataset(name, layout).attrs["units"] = hdf5.UNITS[name]
+            file.create_virtual_dataset(name, layout).attrs["units"] = hdf5_file.UNITS[name]
         file.attrs.update(format_version=2, complete=complete)
         file["parts/files"], file["parts/identities"] = names, identities

@@ -5,11 +5,11 @@ import warnings
 from collections.abc import Iterable, Iterator
 from typing import NamedTuple
 
-from gpubeam.io.recordings import guppi_header
 from gpubeam.io.recordings.cards import Cards
 from gpubeam.io.recordings.description import Description
-from gpubeam.io.recordings.guppi_header import CARD_BYTES, BlockShape, padded, read_cards
-from gpubeam.io.recordings.guppi_order import MAX_STRAY, packets_per_block
+from gpubeam.io.recordings.guppi import header as guppi_header
+from gpubeam.io.recordings.guppi.header import CARD_BYTES, BlockShape, padded, read_cards
+from gpubeam.io.recordings.guppi.order import MAX_STRAY, packets_per_block
 from gpubeam.io.recordings.pipe import NAME, Pipe
 from gpubeam.io.recordings.recording import Contents
 from gpubeam.io.recordings.timeline import MAX_LOST, Block, lost_blocks, warn_dropped

@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from gpubeam.dtypes import AnyArray
-from gpubeam.io.recordings.spead_packets import MARKER, MARKER_COUNT, is_sound, keep_sound_packets
+from gpubeam.io.recordings.spead.packets import MARKER, MARKER_COUNT, is_sound, keep_sound_packets
 
 TIMESTAMP, FENG_ID, FREQUENCY, FENG_RAW = 0x1600, 0x4101, 0x4103, 0x4300
 PLACE = (TIMESTAMP, FENG_ID, FREQUENCY)

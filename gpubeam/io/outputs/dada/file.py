@@ -9,7 +9,8 @@ from pathlib import Path
 import numpy as np
 
 from gpubeam.io.containers import first_bytes
-from gpubeam.io.outputs import dada_text, eight_bits, sets
+from gpubeam.io.outputs import eight_bits, sets
+from gpubeam.io.outputs.dada import header as dada_header
 from gpubeam.io.outputs.stored import Heading, Rows, Writer
 from gpubeam.names import option
 
@@ -71,14 +72,14 @@ class _Writer:
             "NANT": 1,
             "ORDER": "TFP",
             "RESOLUTION": 2 * n_channels * n_pol,
-            **dada_text.time_keys(heading),
+            **dada_header.time_keys(heading),
         }
         if not math.isclose(oversampling := 1 / (step * beams.time_step), 1, rel_tol=2e-3):
             shared["OS_FACTOR"] = Fraction(oversampling).limit_denominator(1000)
-        self._keys = [shared | dada_text.source_keys(heading, beam) for beam in range(len(paths))]
+        self._keys = [shared | dada_header.source_keys(heading, beam) for beam in range(len(paths))]
         for path, keys in zip(paths, self._keys, strict=True):
             with path.open("xb") as file:
-                file.write(dada_text.format_header(keys | {"FILE_SIZE": 0}))
+                file.write(dada_header.format_header(keys | {"FILE_SIZE": 0}))
 
     def append(self, rows: Rows) -> None:
         by_beam = np.moveaxis(rows.values[:, self._order], 3, 0)
@@ -88,7 +89,7 @@ class _Writer:
                 file.seek(0, 2)
                 file.write(values.tobytes())
                 file.seek(0)
-                file.write(dada_text.format_header(keys | {"FILE_SIZE": self._n_bytes}))
+                file.write(dada_header.format_header(keys | {"FILE_SIZE": self._n_bytes}))
 
     def close(self, *, complete: bool) -> None:
         """The format cannot say that a file is incomplete; its name does."""

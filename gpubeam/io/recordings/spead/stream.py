@@ -12,11 +12,11 @@ from collections.abc import Callable, Iterator, Sequence
 from contextlib import closing
 from decimal import Decimal
 
-from gpubeam.io.recordings import spead
 from gpubeam.io.recordings.description import Description
 from gpubeam.io.recordings.recording import Contents, Header, Losses
-from gpubeam.io.recordings.spead_heaps import HeapReader
-from gpubeam.io.recordings.spead_order import Batch, Sorter
+from gpubeam.io.recordings.spead import file as spead_file
+from gpubeam.io.recordings.spead.heaps import HeapReader
+from gpubeam.io.recordings.spead.order import Batch, Sorter
 from gpubeam.io.recordings.timeline import MAX_LOST, Block
 
 # What may wait for the engine. Beyond either, batches are dropped until half of it is left.
@@ -55,7 +55,7 @@ class _Listener:
     def __init__(self, address: object, stated: Description) -> None:
         self._family, self._host, self._port = parse_address(address)
         self.name, self._stated, self.losses = self._name_of(self._port), stated, Losses()
-        self.layout, self._shape = spead.describe(self.name, stated)
+        self.layout, self._shape = spead_file.describe(self.name, stated)
         self._ready: queue.Queue[Batch | Exception | None] = queue.Queue()
         self._is_closed = self._is_behind = False
         self._thread: threading.Thread | None = None
@@ -65,7 +65,7 @@ class _Listener:
 
     def start(self, channels: slice, rank: int, tell: Callable[[str], None]) -> int:
         port, shape = self._port and self._port + rank, self._shape
-        reader = spead.open_reader(self._name_of(port), shape)
+        reader = spead_file.open_reader(self._name_of(port), shape)
         try:
             with socket.socket(self._family, socket.SOCK_DGRAM) as receiver:
                 receiver.setsockopt(socket.SOL_SOCKET, socket.SO_RCVBUF, SOCKET_BYTES)
@@ -98,7 +98,7 @@ class _Listener:
         self._start, step = min(firsts), self._shape.step
         if any((t - self._start) % step or t - self._start > MAX_LOST * step for t in firsts):
             raise ValueError(f"the ranks' streams start at timestamps that do not fit: {firsts}")
-        return spead.epoch(self._stated, self._shape, self._start)
+        return spead_file.epoch(self._stated, self._shape, self._start)
 
     def close(self) -> None:
         self._is_closed = True
@@ -114,7 +114,7 @@ class _Listener:
             yield from iter(self._next, None)
 
         with closing(self):
-            yield from spead.make_blocks(
+            yield from spead_file.make_blocks(
                 batches(), self._start, self.layout, self._shape, channels, most, self.losses
             )
 

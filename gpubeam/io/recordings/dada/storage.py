@@ -8,8 +8,8 @@ import numpy as np
 
 from gpubeam.checks import MAX_ANTENNAS, MAX_CHANNELS
 from gpubeam.dtypes import AnyArray
-from gpubeam.io.recordings import dada_header
 from gpubeam.io.recordings.cards import Cards
+from gpubeam.io.recordings.dada import header as dada_header
 from gpubeam.io.recordings.description import Description
 from gpubeam.io.recordings.storage import Storage, format_of_parts
 from gpubeam.io.recordings.timeline import block_length

@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from gpubeam.io.recordings.cards import Cards
-from gpubeam.io.recordings.guppi_header import BlockShape
+from gpubeam.io.recordings.guppi.header import BlockShape
 from gpubeam.io.recordings.timeline import MAX_LOST
 
 # A block out of order, and more blocks than this from all others, has a damaged count.

@@ -7,9 +7,9 @@ from pathlib import Path
 import numpy as np
 
 from gpubeam.io.containers import first_bytes
-from gpubeam.io.recordings import dada_header
 from gpubeam.io.recordings.cards import Cards
-from gpubeam.io.recordings.dada_storage import make_storage
+from gpubeam.io.recordings.dada import header as dada_header
+from gpubeam.io.recordings.dada.storage import make_storage
 from gpubeam.io.recordings.description import Description
 from gpubeam.io.recordings.recording import Contents
 from gpubeam.io.recordings.timeline import MAX_LOST, Span, equal_blocks, join

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 from itertools import pairwise
 from typing import NamedTuple
 
-from gpubeam.io.recordings.spead_heaps import Heap
+from gpubeam.io.recordings.spead.heaps import Heap
 from gpubeam.io.recordings.timeline import MAX_LOST
 from gpubeam.names import option
 

@@ -14,7 +14,7 @@ import numpy as np
 
 from gpubeam.dtypes import AnyArray
 from gpubeam.geometry.array import as_positions
-from gpubeam.io.outputs.hdf5_reading import FORMAT, is_beam_file
+from gpubeam.io.outputs.hdf5.reading import FORMAT, is_beam_file
 from gpubeam.io.outputs.stored import Heading, Pointing, Rows, StoredBeams
 
 NAME, NEEDS_SKY = "HDF5", False

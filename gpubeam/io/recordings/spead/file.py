@@ -1,4 +1,4 @@
-"""The SPEAD heaps of F-engines like MeerKAT's, in a capture file. `spead_udp` has them live."""
+"""The SPEAD heaps of F-engines like MeerKAT's, in a capture file. `stream` has them live."""
 
 import math
 from collections.abc import Generator, Iterable, Iterator
@@ -10,11 +10,11 @@ import numpy as np
 
 from gpubeam.checks import check_limit
 from gpubeam.io.containers import first_bytes
-from gpubeam.io.recordings import pcap
 from gpubeam.io.recordings.description import Description
 from gpubeam.io.recordings.recording import BLOCK_BYTES, Contents, Header, Losses, mjd_from_unix
-from gpubeam.io.recordings.spead_heaps import HeapReader, import_spead2
-from gpubeam.io.recordings.spead_order import Batch, Shape, Sorter
+from gpubeam.io.recordings.spead import pcap
+from gpubeam.io.recordings.spead.heaps import HeapReader, import_spead2
+from gpubeam.io.recordings.spead.order import Batch, Shape, Sorter
 from gpubeam.io.recordings.timeline import Block, lost_blocks
 from gpubeam.names import option
 from gpubeam.samples import Layout

@@ -4,9 +4,10 @@ import warnings
 from collections.abc import Iterator
 
 from gpubeam.checks import check_limit
-from gpubeam.io.recordings import dada, dada_header
 from gpubeam.io.recordings.cards import Cards
-from gpubeam.io.recordings.dada_storage import make_storage
+from gpubeam.io.recordings.dada import file as dada_file
+from gpubeam.io.recordings.dada import header as dada_header
+from gpubeam.io.recordings.dada.storage import make_storage
 from gpubeam.io.recordings.description import Description
 from gpubeam.io.recordings.pipe import NAME, Pipe
 from gpubeam.io.recordings.recording import Contents
@@ -74,7 +75,7 @@ def _read_header(pipe: Pipe) -> Cards:
 def _next_offset(pipe: Pipe, first: Cards, reached: int, n_bytes: int) -> int:
     """The OBS_OFFSET of the next header, which must go on with the same recording."""
     cards = _read_header(pipe)
-    for key in (*dada.IDENTITY, *dada.MEANING):
+    for key in (*dada_file.IDENTITY, *dada_file.MEANING):
         if first.values.get(key) != cards.values.get(key):
             raise cards.error(f"{key} changes, so another recording begins")
     position = cards.integer("OBS_OFFSET", 0, 2**62)

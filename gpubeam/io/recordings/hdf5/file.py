@@ -12,7 +12,7 @@ from gpubeam.checks import MAX_CHANNELS, as_real, as_scalar, check_limit
 from gpubeam.dtypes import FloatArray
 from gpubeam.io.containers import as_text, find_dataset, is_hdf5, open_hdf5
 from gpubeam.io.recordings.description import Description
-from gpubeam.io.recordings.hdf5_gaps import Coverage
+from gpubeam.io.recordings.hdf5.gaps import Coverage
 from gpubeam.io.recordings.recording import Contents, Header
 from gpubeam.io.recordings.storage import array_storage
 from gpubeam.io.recordings.timeline import Block

@@ -1,0 +1,1 @@
+"""Voltage beams as PSRDADA."""

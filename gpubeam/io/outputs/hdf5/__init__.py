@@ -1,0 +1,1 @@
+"""Beam powers in HDF5. docs/files.md describes the layout."""

@@ -1,0 +1,1 @@
+"""GUPPI RAW: blocks of samples, each under a header of 80-byte cards."""

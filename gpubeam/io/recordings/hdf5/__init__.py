@@ -1,0 +1,1 @@
+"""Voltages in HDF5."""
