@@ -61,8 +61,8 @@ def split_items(items: AnyArray, encoding: int) -> tuple[AnyArray, AnyArray]:
     """The real and imaginary parts of the result of `as_items`, of any type and strides."""
     name = ENCODINGS[encoding]
     if name in PAIR_FORMATS:
-        parts = items[..., None].view(name)
-        return parts[..., 0], parts[..., 1]
+        components = items[..., None].view(name)
+        return components[..., 0], components[..., 1]
     if name not in NIBBLE_FORMATS:
         return items.real, items.imag
     signed = (items.view(np.uint8) ^ np.uint8(0x88 * name.startswith("offset"))).view(np.int8)
@@ -111,11 +111,11 @@ def encode_samples(values: ArrayLike, sample_format: str) -> AnyArray:
 def _encode(values: ComplexArray, sample_format: str) -> AnyArray:
     if sample_format == "complex":
         return values.astype(np.complex64)
-    parts = np.rint(np.ascontiguousarray(values[..., None]).view(values.real.dtype))
+    components = np.rint(np.ascontiguousarray(values[..., None]).view(values.real.dtype))
     if sample_format in PAIR_FORMATS:
         limits = np.iinfo(sample_format)
-        return parts.clip(limits.min, limits.max).astype(sample_format)
-    nibbles = (parts.clip(-8, 7) + 8).astype(np.uint8)
+        return components.clip(limits.min, limits.max).astype(sample_format)
+    nibbles = (components.clip(-8, 7) + 8).astype(np.uint8)
     if sample_format.startswith("int4"):
         nibbles ^= 8
     high, low = (0, 1) if sample_format.endswith("high") else (1, 0)

@@ -127,8 +127,8 @@ def simulate(
 
 
 def _gaussian(generator: np.random.Generator, shape: tuple[int, ...]) -> ComplexArray:
-    parts = generator.standard_normal((*shape, 2), np.float32) * np.float32(np.sqrt(0.5))
-    return parts.view(np.complex64)[..., 0]
+    components = generator.standard_normal((*shape, 2), np.float32) * np.float32(np.sqrt(0.5))
+    return components.view(np.complex64)[..., 0]
 
 
 class _Emitter:

@@ -5,6 +5,7 @@ import dataclasses
 import inspect
 import re
 import shutil
+from collections import Counter
 
 import h5py
 import numpy as np
@@ -112,6 +113,12 @@ def test_imports_point_one_way():
             if package == "gpubeam" and other != own:
                 assert height[other] < height[own], f"{path}: {module}"
             assert own == "cli" or package not in ("click", "rich", "rich_click"), path
+
+
+def test_no_two_classes_share_a_name():
+    classes = [node for _, _, tree in sources() for node in ast.walk(tree)]
+    names = Counter(node.name.lstrip("_") for node in classes if isinstance(node, ast.ClassDef))
+    assert [name for name, count in names.items() if count > 1] == []
 
 
 def test_only_the_command_line_knows_a_flag():

@@ -26,7 +26,7 @@ class Run(NamedTuple):
     completes: bool  # if not, the sums are carried on
 
 
-class Batch(NamedTuple):
+class RunGroup(NamedTuple):
     """Runs whose complete rows are regridded together."""
 
     rows: slice
@@ -56,9 +56,9 @@ def channel_tiles(plan: Plan, most: int) -> tuple[Channels, ...]:
 @lru_cache(maxsize=32)
 def schedule(
     n_open: int, n_spectra: int, time_average: int, max_rows: int, max_spectra: int
-) -> tuple[Batch, ...]:
+) -> tuple[RunGroup, ...]:
     """The work for `n_spectra` more spectra, when `n_open` are already in the open average."""
-    batches: list[Batch] = []
+    batches: list[RunGroup] = []
     runs: list[Run] = []
     start = first_row = row = 0
     while start < n_spectra:
@@ -71,6 +71,6 @@ def schedule(
         n_open = (n_open + length) % time_average
         row += n_rows * completes
         if row == max_rows or start == n_spectra:
-            batches.append(Batch(slice(first_row, first_row + row), tuple(runs)))
+            batches.append(RunGroup(slice(first_row, first_row + row), tuple(runs)))
             first_row, row, runs = first_row + row, 0, []
     return tuple(batches)

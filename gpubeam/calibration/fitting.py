@@ -7,7 +7,7 @@ import numpy as np
 from gpubeam.dtypes import BoolArray, ComplexArray, FloatArray
 
 
-class Fit(NamedTuple):
+class GainFit(NamedTuple):
     """A model γ_a conj(γ_b) m_ab of the correlation coefficients R_ab."""
 
     responses: ComplexArray  # γ, (problem, antenna)
@@ -52,5 +52,5 @@ def ratio(numerator: ComplexArray, denominator: FloatArray) -> ComplexArray:
 
 def sum_of_squares(matrices: ComplexArray) -> FloatArray:
     """Over the pairs a < b of Hermitian matrices."""
-    parts = matrices.view(matrices.real.dtype)
-    return np.asarray(np.einsum("pab,pab->pa", parts, parts).sum(axis=1, dtype=float) / 2)
+    components = matrices.view(matrices.real.dtype)
+    return np.asarray(np.einsum("pab,pab->pa", components, components).sum(axis=1, dtype=float) / 2)

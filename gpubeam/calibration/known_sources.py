@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from gpubeam.calibration.fitting import Fit, ratio, relative_change, sum_of_squares, tolerance
+from gpubeam.calibration.fitting import GainFit, ratio, relative_change, sum_of_squares, tolerance
 from gpubeam.dtypes import BoolArray, ComplexArray, FloatArray
 from gpubeam.geometry.array import SPEED_OF_LIGHT, steering_vectors
 
@@ -22,7 +22,7 @@ class SourceSolver:
         live: BoolArray,
         frequencies: FloatArray,
         start: ComplexArray | None,
-    ) -> Fit:
+    ) -> GainFit:
         """Short baselines are left out if they fit worse, and spoil the fit of the long ones."""
         fields = steering_vectors(self._positions, frequencies, self._sources).swapaxes(1, 2)
         fields = np.ascontiguousarray(fields, coefficients.dtype)
@@ -55,8 +55,8 @@ class SourceSolver:
         return _better(other, fit, can_cut & (gain > 2 * other.n_parameters))
 
 
-def _better(first: Fit, second: Fit, is_first: BoolArray) -> Fit:
-    return Fit(*(np.where(is_first, a.T, b.T).T for a, b in zip(first, second, strict=True)))
+def _better(first: GainFit, second: GainFit, is_first: BoolArray) -> GainFit:
+    return GainFit(*(np.where(is_first, a.T, b.T).T for a, b in zip(first, second, strict=True)))
 
 
 class _Problem:
@@ -66,7 +66,7 @@ class _Problem:
         self._weights = used.astype(coefficients.real.dtype)
         self._coefficients, self._fields = coefficients * self._weights, fields
 
-    def from_each_source(self) -> tuple[Fit, FloatArray]:
+    def from_each_source(self) -> tuple[GainFit, FloatArray]:
         """The brightest source is found first. Then each of the known ones is tried as that one."""
         matrix, weights = self._coefficients, self._weights
         brightest = np.einsum("pab,pab->pa", matrix.real, matrix.real).argmax(axis=1)
@@ -86,7 +86,7 @@ class _Problem:
             fluxes = np.where(is_better[:, None], other_fluxes, fluxes)
         return best, fluxes
 
-    def fit(self, start: ComplexArray) -> tuple[Fit, FloatArray]:
+    def fit(self, start: ComplexArray) -> tuple[GainFit, FloatArray]:
         """Alternates a linear fit of the fluxes with StEFCal's step, which is averaged every
         second time with the one before, since undamped it oscillates."""
         matrix, weights, fields = self._coefficients, self._weights, self._fields
@@ -120,7 +120,7 @@ class _Problem:
                 fields, crossed = fields[~is_done], crossed[~is_done]
         n_inputs = self._weights.any(axis=2).sum(axis=1)
         n_parameters = n_inputs - 1 + fields.shape[2] / 2
-        fit = Fit(
+        fit = GainFit(
             responses=responses,
             residual=self.residual(responses, fluxes),
             total=sum_of_squares(self._coefficients),

@@ -7,7 +7,7 @@ import numpy as np
 import scipy.fft
 import scipy.sparse
 
-from gpubeam.calibration.fitting import Fit, ratio, relative_change, sum_of_squares, tolerance
+from gpubeam.calibration.fitting import GainFit, ratio, relative_change, sum_of_squares, tolerance
 from gpubeam.dtypes import BoolArray, ComplexArray, FloatArray, IntArray
 from gpubeam.geometry.array import AntennaArray, cell_offsets, steering_vectors
 from gpubeam.geometry.grid import lag_shape
@@ -44,7 +44,7 @@ class RedundantSolver:
         live: BoolArray,
         frequencies: FloatArray,
         start: ComplexArray | None,
-    ) -> Fit:
+    ) -> GainFit:
         responses = (live if start is None else start * live).astype(coefficients.dtype)
         has_settled, active, matrix = np.zeros(len(live), bool), np.arange(len(live)), coefficients
         move = np.zeros_like(responses)
@@ -69,7 +69,7 @@ class RedundantSolver:
         n_axes = np.linalg.matrix_rank(self._cells - self._cells[0])
         n_parameters = (counts > 0).sum(axis=1) / 2 + live.sum(axis=1) - 1 - n_axes / 2
         total = sum_of_squares(coefficients * (self._groups > 0))
-        return Fit(
+        return GainFit(
             responses=self._point(responses, sky * weights, frequencies),
             residual=sum_of_squares(coefficients * (self._groups > 0) - model),
             total=total,
@@ -83,11 +83,11 @@ class RedundantSolver:
     ) -> tuple[ComplexArray, FloatArray]:
         """Each baseline's best visibility, and its weight. `turned` is R_ab γ_b."""
         products = (turned * responses.conj()[:, :, None]).reshape(len(turned), -1, 1)
-        parts = products.view(products.real.dtype)
+        components = products.view(products.real.dtype)
         if len(turned) > 16:  # Many small problems go in one product.
             sums = (self._adder @ products[..., 0].T).T
         else:
-            sums = np.stack([self._adder @ own for own in parts]).view(turned.dtype)[..., 0]
+            sums = np.stack([self._adder @ own for own in components]).view(turned.dtype)[..., 0]
         weights = self._correlate(np.abs(responses) ** 2)
         weights *= weights > 1e-10 * weights.max(axis=1, keepdims=True)
         return ratio(sums, weights).astype(turned.dtype), weights

@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from gpubeam.calibration.delays import fit_delays
-from gpubeam.calibration.fitting import Fit, whiten
+from gpubeam.calibration.fitting import GainFit, whiten
 from gpubeam.calibration.known_sources import SourceSolver
 from gpubeam.calibration.redundancy import RedundantSolver
 from gpubeam.checks import (
@@ -87,8 +87,10 @@ def calibrate(
     counts = broadcast(
         "n_samples", as_positive("n_samples", n_samples, or_zero=True), hertz.shape, "(channel,)"
     )
-    job = Job(solver, hertz, matrices.__getitem__, counts, matrices.shape[1:3], usable_cores())
-    return solve_band(job, has_sources=sources is not None)
+    problem = BandProblem(
+        solver, hertz, matrices.__getitem__, counts, matrices.shape[1:3], usable_cores()
+    )
+    return solve_band(problem, has_sources=sources is not None)
 
 
 def make_solver(array: AntennaArray | ArrayLike, sources: ArrayLike | None, method: str) -> Solver:
@@ -107,7 +109,7 @@ def make_solver(array: AntennaArray | ArrayLike, sources: ArrayLike | None, meth
 
 
 @dataclass(frozen=True, eq=False)
-class Job:
+class BandProblem:
     solver: Solver
     frequencies: FloatArray
     read: Callable[[slice], ComplexArray]  # some channels' visibilities
@@ -117,24 +119,24 @@ class Job:
     advance: Callable[[int], None] = lambda n_channels: None
 
 
-def solve_band(job: Job, *, has_sources: bool) -> Calibration:
+def solve_band(problem: BandProblem, *, has_sources: bool) -> Calibration:
     """Solves twice: the first time shows the bad inputs, and the second leaves them out."""
-    shape = (len(job.frequencies), *job.inputs)
-    fit, power = _solve_all(job, np.ones(shape, bool), None)
-    strengths, is_seen = _strengths(fit.responses), _sees_sky(fit, job.n_samples)
+    shape = (len(problem.frequencies), *problem.inputs)
+    fit, power = _solve_all(problem, np.ones(shape, bool), None)
+    strengths, is_seen = _strengths(fit.responses), _sees_sky(fit, problem.n_samples)
     dead, hot = _bad_inputs(strengths, _over_median(power), is_seen)
     # An input may also fail in only some channels, by more than the noise could make it seem to.
-    error = np.sqrt(shape[2] / (4 * _explained(fit, job.n_samples).clip(1)))[..., None]
+    error = np.sqrt(shape[2] / (4 * _explained(fit, problem.n_samples).clip(1)))[..., None]
     live = (power > 0) & ~(dead | hot) & (strengths >= (1 - 5 * error).clip(0.1, DEAD))
     if (live != (power > 0)).any():
-        fit, _ = _solve_all(job, live, fit.responses)
+        fit, _ = _solve_all(problem, live, fit.responses)
     else:
-        job.advance(shape[0])
+        problem.advance(shape[0])
 
     live &= fit.responses != 0
     faults = {
         "most inputs were dropped": 2 * live.sum(axis=2) <= shape[2],
-        "no source was seen": ~_sees_sky(fit, job.n_samples),
+        "no source was seen": ~_sees_sky(fit, problem.n_samples),
         "the fit did not converge": ~fit.has_settled,
     }
     faults["most inputs were dropped"] &= is_seen | (2 * (power > 0).sum(axis=2) <= shape[2])
@@ -144,12 +146,12 @@ def solve_band(job: Job, *, has_sources: bool) -> Calibration:
     delays = np.full(shape[1:], np.nan)
     for pol in np.flatnonzero(responses.any(axis=(0, 2))):
         delays[pol], phases = fit_delays(
-            job.frequencies, responses[:, pol] * np.sqrt(1 / power[:, pol].clip(1e-300))
+            problem.frequencies, responses[:, pol] * np.sqrt(1 / power[:, pol].clip(1e-300))
         )
         responses[:, pol] *= np.exp(-1j * phases)[:, None]
     with np.errstate(divide="ignore", invalid="ignore"):
         chi_square = np.where(
-            fit.freedom > 0, job.n_samples[:, None] * fit.residual / fit.freedom, np.nan
+            fit.freedom > 0, problem.n_samples[:, None] * fit.residual / fit.freedom, np.nan
         )
     return Calibration(
         gains=_inverse(responses),
@@ -162,37 +164,39 @@ def solve_band(job: Job, *, has_sources: bool) -> Calibration:
     )
 
 
-def _solve_all(job: Job, live: BoolArray, start: ComplexArray | None) -> tuple[Fit, FloatArray]:
+def _solve_all(
+    problem: BandProblem, live: BoolArray, start: ComplexArray | None
+) -> tuple[GainFit, FloatArray]:
     """A fit whose arrays start with (channel, pol), and the inputs' powers."""
     (n_channels, n_pol, n), results = live.shape, {}
-    step = max(1, min(2**17 // (n_pol * n**2), -(-n_channels // job.threads)))
+    step = max(1, min(2**17 // (n_pol * n**2), -(-n_channels // problem.threads)))
 
     def solve_some(first: int) -> None:
         some = slice(first, first + step)
-        wanted = (live[some] & (job.n_samples[some, None, None] > 0)).reshape(-1, n)
-        coefficients, power = whiten(np.asarray(job.read(some)).reshape(-1, n, n), wanted)
+        wanted = (live[some] & (problem.n_samples[some, None, None] > 0)).reshape(-1, n)
+        coefficients, power = whiten(np.asarray(problem.read(some)).reshape(-1, n, n), wanted)
         own_start = None if start is None else start[some].reshape(-1, n)
-        hertz = job.frequencies[some].repeat(n_pol)
+        hertz = problem.frequencies[some].repeat(n_pol)
         results[first] = (
-            *job.solver.solve(coefficients, wanted & (power > 0), hertz, own_start),
+            *problem.solver.solve(coefficients, wanted & (power > 0), hertz, own_start),
             power,
         )
-        job.advance(len(power) // n_pol)
+        problem.advance(len(power) // n_pol)
 
-    share_work(solve_some, range(0, n_channels, step), job.threads)
+    share_work(solve_some, range(0, n_channels, step), problem.threads)
     columns = (
         np.concatenate(column) for column in zip(*map(results.get, sorted(results)), strict=True)
     )
     *fit, power = (values.reshape(n_channels, n_pol, *values.shape[1:]) for values in columns)
-    return Fit(*fit), power * (job.n_samples[:, None, None] > 0)
+    return GainFit(*fit), power * (problem.n_samples[:, None, None] > 0)
 
 
-def _explained(fit: Fit, n_samples: FloatArray) -> FloatArray:
+def _explained(fit: GainFit, n_samples: FloatArray) -> FloatArray:
     """By how much the model lowers χ²."""
     return np.asarray(n_samples[:, None] * (fit.total - fit.residual))
 
 
-def _sees_sky(fit: Fit, n_samples: FloatArray) -> BoolArray:
+def _sees_sky(fit: GainFit, n_samples: FloatArray) -> BoolArray:
     """Fitted to noise alone, each parameter lowers χ² by up to about 2."""
     return np.asarray(_explained(fit, n_samples) > (np.sqrt(2 * fit.n_parameters.clip(0)) + 3) ** 2)
 
@@ -236,11 +240,11 @@ def _inverse(responses: ComplexArray) -> ComplexArray:
 
 
 def _describe(faults: dict[str, BoolArray], converged: BoolArray, has_sources: bool) -> str:
-    parts, is_told = [f"{converged.sum():,} of {converged.size:,} solutions are good"], converged
+    clauses, is_told = [f"{converged.sum():,} of {converged.size:,} solutions are good"], converged
     for fault, where in faults.items():
         if count := (where & ~is_told).sum():
-            parts.append(f"in {count:,} {fault}")
+            clauses.append(f"in {count:,} {fault}")
         is_told = is_told | where
     if not has_sources:
-        parts.append("with no sources, where the beams point is arbitrary in each channel")
-    return "; ".join(parts)
+        clauses.append("with no sources, where the beams point is arbitrary in each channel")
+    return "; ".join(clauses)

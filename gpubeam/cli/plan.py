@@ -59,8 +59,8 @@ def command(
         facts["regridding error"] = f"{plan.regridding_error:.2%} of the peak"
     if beams.average_first:
         facts["smearing loss"] = f"{plan.smearing_loss:.2g} of the peak"
-    parts = ", ".join(f"{name} {format_bytes(size)}" for name, size in plan.memory.items())
-    facts["memory"] = f"{format_bytes(sum(plan.memory.values()))} ({parts})"
+    sizes = ", ".join(f"{name} {format_bytes(size)}" for name, size in plan.memory.items())
+    facts["memory"] = f"{format_bytes(sum(plan.memory.values()))} ({sizes})"
     facts["work buffers"] = (
         f"a few of {format_bytes(TILE_BYTES)} on the CPU; "
         f"up to {format_bytes(MAX_GPU_TILE_BYTES)} on a GPU"

@@ -52,7 +52,7 @@ MAX_PFB_TAPS = 16
 MAX_SILENT_SMEARING = 0.01
 
 
-class _Pointing(NamedTuple):
+class _Aim(NamedTuple):
     directions: FloatArray | None
     shaping: Shaping
     smearing_loss: float = 0.0
@@ -194,7 +194,7 @@ class Beamformer(AveragingEngine):
             self._pointing = self._point(directions, has_nufft=False)
         self._start(layout, resources, gains, backend)
         if isinstance(self._pointer, LatticePointer) and baseline_weights is not None:
-            self._pointing = _Pointing(None, self._pointer.shaper.for_baselines(baseline_weights))
+            self._pointing = _Aim(None, self._pointer.shaper.for_baselines(baseline_weights))
         elif isinstance(self._pointer, LatticePointer):
             self._pointing = self._point(directions, self._backend.has_nufft)
             self._pointer.warn_of_position_loss(fine.max(), self._pointing.directions)
@@ -217,11 +217,11 @@ class Beamformer(AveragingEngine):
         """
         self._pointing = self._point(directions, self._backend.has_nufft)
 
-    def _point(self, directions: ArrayLike | None, has_nufft: bool) -> _Pointing:
+    def _point(self, directions: ArrayLike | None, has_nufft: bool) -> _Aim:
         vectors = None if directions is None else as_directions(directions)
         shaping = self._pointer.point(vectors, has_nufft)
         if vectors is None or self._plan.late_average == self._plan.channel_average:
-            return _Pointing(vectors, shaping)
+            return _Aim(vectors, shaping)
         loss = self._pointer.smearing_loss(self._channel_groups, vectors)
         if loss > MAX_SILENT_SMEARING:
             warnings.warn(
@@ -231,7 +231,7 @@ class Beamformer(AveragingEngine):
                 RuntimeWarning,
                 stacklevel=3,
             )
-        return _Pointing(vectors, shaping, loss)
+        return _Aim(vectors, shaping, loss)
 
     @property
     def path(self) -> str:

@@ -36,7 +36,7 @@ class OffLattice(ValueError):
 
 
 @dataclass(frozen=True)
-class Fit:
+class LatticeFit:
     cells: IntArray
     basis: FloatArray
     errors: FloatArray  # each antenna's distance from its cell
@@ -62,7 +62,7 @@ class Fit:
             )
 
 
-def find_lattice(positions: FloatArray, tolerance: float | None) -> Fit:
+def find_lattice(positions: FloatArray, tolerance: float | None) -> LatticeFit:
     search = _Search(positions - positions.mean(axis=0))
     best = first = search.grow(tolerance)
     n_strays = len(positions) - first.n_fitted
@@ -81,8 +81,10 @@ def find_lattice(positions: FloatArray, tolerance: float | None) -> Fit:
         "from the plain positions"
     )
     if len(best.basis) == 0:
-        return Fit(np.zeros((len(positions), 1), int), np.eye(1, 3), best.errors, best.tolerance)
-    return Fit(*_tidy(best.cells, best.basis), best.errors, best.tolerance)
+        return LatticeFit(
+            np.zeros((len(positions), 1), int), np.eye(1, 3), best.errors, best.tolerance
+        )
+    return LatticeFit(*_tidy(best.cells, best.basis), best.errors, best.tolerance)
 
 
 def _norm(vectors: FloatArray) -> FloatArray:
@@ -125,7 +127,7 @@ class _Search:
         apart = lengths[lengths > 1e-9]
         self.spacing = float(np.median(apart)) if apart.size else 1.0
 
-    def grow(self, tolerance: float | None) -> Fit:
+    def grow(self, tolerance: float | None) -> LatticeFit:
         best = self.fit(np.zeros((0, 3)), tolerance)
         while best.n_fitted < len(self.positions):
             fits = [self.fit(basis, tolerance) for basis in self.larger_lattices(best)]
@@ -137,18 +139,18 @@ class _Search:
             best = better
         return replace(best, tolerance=tolerance or self._stated(best))
 
-    def _stated(self, fit: Fit) -> float:
+    def _stated(self, fit: LatticeFit) -> float:
         """The default tolerance. A fit that failed may have cells far larger than the spacing."""
         has_failed = fit.n_fitted < len(self.positions)
         return min(fit.tolerance, DEFAULT_TOLERANCE * self.spacing) if has_failed else fit.tolerance
 
-    def exactly(self, cells: IntArray, basis: FloatArray, tolerance: float) -> Fit | None:
+    def exactly(self, cells: IntArray, basis: FloatArray, tolerance: float) -> LatticeFit | None:
         cells, basis = _tidy(cells, basis)
         left = self.positions - cells @ basis
-        fit = Fit(cells, basis, _norm(left - left.mean(axis=0)), tolerance)
+        fit = LatticeFit(cells, basis, _norm(left - left.mean(axis=0)), tolerance)
         return fit if fit.size <= MAX_CELLS else None
 
-    def try_other_tolerances(self, tolerance: float | None, largest: float) -> Fit | None:
+    def try_other_tolerances(self, tolerance: float | None, largest: float) -> LatticeFit | None:
         """Which lattice grows depends on the tolerance, so this takes the closest fit of several.
 
         By default an antenna may then be off by 5% of the way to its nearest neighbour, as an
@@ -167,7 +169,7 @@ class _Search:
                 fits.append(replace(fit, tolerance=float(fit.errors.max())))
         return min(fits, key=lambda fit: (round(fit.tolerance, 6), fit.size), default=None)
 
-    def fit(self, basis: FloatArray, given: float | None) -> Fit:
+    def fit(self, basis: FloatArray, given: float | None) -> LatticeFit:
         """Refines a basis, and puts each antenna in a cell."""
         shortest = _norm(basis).min() if len(basis) else self.spacing
         tolerance = given or DEFAULT_TOLERANCE * float(shortest)
@@ -188,7 +190,7 @@ class _Search:
             fitted = _norm(left) <= max(slack * tolerance, _norm(left).min())
             basis = self._refine(basis, cells, np.zeros_like(groups), fitted)
             origin = (self.positions - cells @ basis)[fitted].mean(axis=0)
-        return Fit(cells, basis, _norm(self.positions - origin - cells @ basis), tolerance)
+        return LatticeFit(cells, basis, _norm(self.positions - origin - cells @ basis), tolerance)
 
     def _refine(
         self, basis: FloatArray, cells: IntArray, groups: IntArray, used: BoolArray
@@ -201,7 +203,7 @@ class _Search:
         refined: FloatArray = basis + np.linalg.pinv(table[:, :-3]) @ table[:, -3:]
         return refined
 
-    def larger_lattices(self, fit: Fit) -> Iterator[FloatArray]:
+    def larger_lattices(self, fit: LatticeFit) -> Iterator[FloatArray]:
         """Bases that hold the lattice of `fit` and one edge that it lacks."""
         left = _round(self.edges, fit.basis)[1]
         left = left[np.argsort(_norm(left), kind="stable")]
@@ -224,11 +226,11 @@ def _with_vector(basis: FloatArray, vector: FloatArray, slack: float) -> FloatAr
     coordinates = vector @ np.linalg.pinv(basis)
     if _norm(vector - coordinates @ basis) > slack:
         return _shorten(np.vstack([basis, vector]))
-    for parts in range(2, MAX_SUBDIVISION + 1):
-        steps = np.rint(coordinates * parts).astype(int)
-        if _norm(vector - steps @ basis / parts) <= slack / np.sqrt(parts) and steps.any():
-            generators = np.vstack([parts * np.eye(len(basis), dtype=int), steps])
-            return _shorten(_independent(generators) @ basis / parts)
+    for divisor in range(2, MAX_SUBDIVISION + 1):
+        steps = np.rint(coordinates * divisor).astype(int)
+        if _norm(vector - steps @ basis / divisor) <= slack / np.sqrt(divisor) and steps.any():
+            generators = np.vstack([divisor * np.eye(len(basis), dtype=int), steps])
+            return _shorten(_independent(generators) @ basis / divisor)
     return None
 
 

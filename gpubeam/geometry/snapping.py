@@ -4,11 +4,11 @@ import numpy as np
 
 from gpubeam.checks import MAX_FFT_BEAMS, check_limit
 from gpubeam.dtypes import FloatArray
-from gpubeam.geometry.lattice import Fit
+from gpubeam.geometry.lattice import LatticeFit
 from gpubeam.names import option
 
 
-def snap_to_cells(positions: FloatArray, cell_size: float, tolerance: float | None) -> Fit:
+def snap_to_cells(positions: FloatArray, cell_size: float, tolerance: float | None) -> LatticeFit:
     """Square cells along east and north, on the plane that fits the heights best.
 
     A third axis is added only if an antenna is more than half a cell off that plane.
@@ -30,6 +30,6 @@ def snap_to_cells(positions: FloatArray, cell_size: float, tolerance: float | No
     cells = np.rint(coordinates).astype(int)
     left = centred - cells @ basis
     errors = np.linalg.norm(left - left.mean(axis=0), axis=1)
-    fit = Fit(cells, basis, errors, tolerance or np.inf)
+    fit = LatticeFit(cells, basis, errors, tolerance or np.inf)
     fit.check(f"lower {option('cell_size')} or raise {option('tolerance')}")
     return fit

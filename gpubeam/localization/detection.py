@@ -16,7 +16,7 @@ from gpubeam.weights.lags import pair_counts, sum_lags
 
 FALSE_ALARM = 1e-3  # the chance that noise alone is called a source
 GUESS_REACH = 2.0  # beam widths
-MAX_PARTS = 64  # of the band, of which the narrowest window that is searched is one
+MAX_PIECES = 64  # of the band, of which the narrowest window that is searched is one
 MAP_LOSS = 0.6  # The grid's nearest point has at least this share of a peak's height.
 _NOTHING: FloatArray = np.zeros((), np.float32)
 
@@ -28,7 +28,7 @@ class Peaks(NamedTuple):
     heights: FloatArray  # σ
 
 
-class Window(NamedTuple):
+class SubBand(NamedTuple):
     channels: slice
     share: float  # of the false-alarm chance
 
@@ -46,11 +46,11 @@ class Searcher:
         # As many peaks as can be climbed in a few seconds.
         self.most_peaks = int(np.clip(2**30 // search.excess.size, 128, 2**14))
 
-    def detect(self, n_trials: float, *, in_parts: bool) -> Detection:
-        """Tries the whole band, and then, if that fails and `in_parts`, ever narrower windows."""
+    def detect(self, n_trials: float, *, splits_band: bool) -> Detection:
+        """Tries the whole band. If that fails and `splits_band`, it tries ever narrower windows."""
         n_channels = len(self._search.waves)
-        edges, windows = _windows(n_channels if in_parts else 1)
-        whole = Window(slice(0, n_channels), 0.5 if windows else 1.0)
+        edges, windows = _windows(n_channels if splits_band else 1)
+        whole = SubBand(slice(0, n_channels), 0.5 if windows else 1.0)
         peaks = self.map_peaks(None)
         found = [self._confirm(peaks, [whole], n_trials)]
         if found[0][2] > FALSE_ALARM and windows:
@@ -70,18 +70,18 @@ class Searcher:
 
         return self._find_peaks(heights, TILE_POINTS, weights)
 
-    def _window_peaks(self, edges: IntArray, windows: Sequence[Window]) -> Peaks:
+    def _window_peaks(self, edges: IntArray, windows: Sequence[SubBand]) -> Peaks:
         """The peaks of a map in which each point has the height of its best window."""
         # A narrow window must be higher to be as unlikely, by about this many σ.
         chances = np.array([self._chance(w.channels, 6.0) / w.share for w in windows])
         handicaps = np.log(chances / chances.min()) / 6.0
-        parts = [np.arange(start, stop) for start, stop in pairwise(edges)]
+        pieces = [np.arange(start, stop) for start, stop in pairwise(edges)]
 
         def heights(tile: slice) -> FloatArray:
             sums = {0: (_NOTHING, _NOTHING)}
-            for start, part in zip(edges, parts, strict=False):
-                total, variance = self._sums(tile, part, None)
-                sums[part[-1] + 1] = sums[start][0] + total, sums[start][1] + variance
+            for start, piece in zip(edges, pieces, strict=False):
+                total, variance = self._sums(tile, piece, None)
+                sums[piece[-1] + 1] = sums[start][0] + total, sums[start][1] + variance
             best = np.full_like(total, -np.inf)
             for (channels, _), handicap in zip(windows, handicaps.tolist(), strict=True):
                 (total, variance) = sums[channels.stop]
@@ -90,7 +90,7 @@ class Searcher:
                 np.maximum(best, (total - before) / spread - handicap, out=best)
             return best
 
-        return self._find_peaks(heights, 8 * TILE_POINTS // max(8, len(parts)), None)
+        return self._find_peaks(heights, 8 * TILE_POINTS // max(8, len(pieces)), None)
 
     def _sums(
         self, tile: slice, channels: IntArray, weights: FloatArray | None
@@ -162,7 +162,7 @@ class Searcher:
         return Peaks(cosines[order], heights[order])
 
     def _confirm(
-        self, peaks: Peaks, windows: Sequence[Window], n_trials: float
+        self, peaks: Peaks, windows: Sequence[SubBand], n_trials: float
     ) -> tuple[FloatArray, FloatArray, float]:
         """Climbs the likeliest peaks. Gives the best, its weights and its false-alarm chance."""
         search = self._search
@@ -208,17 +208,19 @@ class Searcher:
         return float(min(n_seen, n_distinct) * max(height, 1) ** n_cosines * tail)
 
 
-def _windows(n_channels: int) -> tuple[IntArray, list[Window]]:
-    """The edges of the band's parts, and half-overlapping halves, quarters and so on of it.
+def _windows(n_channels: int) -> tuple[IntArray, list[SubBand]]:
+    """The edges of the band's pieces, and half-overlapping halves, quarters and so on of it.
 
     The widths share half of the false-alarm chance equally, as do the windows of each width.
     """
-    n_parts = min(n_channels, MAX_PARTS)
-    edges = np.arange(n_parts + 1) * n_channels // n_parts
-    widths = sorted({-(-n_parts // 2**k) for k in range(1, n_parts.bit_length() + 1)} - {n_parts})
+    n_pieces = min(n_channels, MAX_PIECES)
+    edges = np.arange(n_pieces + 1) * n_channels // n_pieces
+    widths = sorted(
+        {-(-n_pieces // 2**k) for k in range(1, n_pieces.bit_length() + 1)} - {n_pieces}
+    )
     windows = []
     for width in widths:
-        starts = sorted({*range(0, n_parts - width, max(1, width // 2)), n_parts - width})
+        starts = sorted({*range(0, n_pieces - width, max(1, width // 2)), n_pieces - width})
         share = 0.5 / len(widths) / len(starts)
-        windows += [Window(slice(edges[s], edges[s + width]), share) for s in starts]
+        windows += [SubBand(slice(edges[s], edges[s + width]), share) for s in starts]
     return edges, windows

@@ -117,7 +117,7 @@ def locate(
     array: AntennaArray, seen: Observation, live: BoolArray, request: Request
 ) -> Localization:
     """`live` is (channel, pol, antenna), of all the channels that `seen` was made from."""
-    guess, nearest, in_parts = request.guess, request.nearest, request.fits_spectrum
+    guess, nearest, splits_band = request.guess, request.nearest, request.fits_spectrum
     if guess is not None and nearest is not None:
         seen = fill_far(seen, *near_beams(array, seen, guess, nearest))
     search = _make_filter(array, finite_channels(seen), live)
@@ -126,19 +126,19 @@ def locate(
         grid = SkyGrid(search.array, search.waves, guess, GUESS_REACH + 1)
     grid.check_size()
     searcher = Searcher(search, grid, guess)
-    detection = searcher.detect(request.n_trials, in_parts=in_parts)
+    detection = searcher.detect(request.n_trials, splits_band=splits_band)
     toward = _ZENITH if guess is None else guess
     if detection.false_alarm > FALSE_ALARM:
         snr = search.evidence(detection.cosines[None]).snr(detection.weights)
         message = f"no source: noise alone could give the highest peak, of {snr:.1f} σ"
         return _failure(search.frame, detection, toward, snr, message)
 
-    weights = _weights_at(search, detection.cosines, detection.weights, in_parts)
+    weights = _weights_at(search, detection.cosines, detection.weights, splits_band)
     starts, is_complete = _starts(searcher, search, grid, detection, weights, toward)
     peaks, _ = climb(search, weights, starts)
-    scores = fit_spectra(search, search.evidence(peaks), in_parts=in_parts).log_likelihoods
+    scores = fit_spectra(search, search.evidence(peaks), splits_band=splits_band).log_likelihoods
     order, is_mirrored, likelihoods = _rank(search, weights, peaks, scores, toward)
-    weights = _weights_at(search, peaks[order[0]], weights, in_parts)
+    weights = _weights_at(search, peaks[order[0]], weights, splits_band)
     (peak,), (converged,) = climb(search, weights, peaks[order[:1]])
     if nearest is not None:
         centre = search.frame.directions(peak) if guess is None else guess
@@ -159,7 +159,9 @@ def locate(
     own = errors.covariance(search, weights, found, peak, request.phase_error)
     covariance, ellipse = errors.on_the_sky(search.frame, own, peak)
     spectrum = np.full(len(live), np.nan)
-    spectrum[search.seen.channels] = fit_spectra(search, found, in_parts=in_parts).powers[:, 0]
+    spectrum[search.seen.channels] = fit_spectra(search, found, splits_band=splits_band).powers[
+        :, 0
+    ]
     low, high = search.seen.frequencies[np.flatnonzero(weights)[[0, -1]]].tolist()
 
     message = "found"
@@ -214,9 +216,11 @@ def _above_horizon(directions: FloatArray) -> FloatArray:
 
 
 def _weights_at(
-    search: MatchedFilter, cosines: FloatArray, otherwise: FloatArray, in_parts: bool
+    search: MatchedFilter, cosines: FloatArray, otherwise: FloatArray, splits_band: bool
 ) -> FloatArray:
-    weights = fit_spectra(search, search.evidence(cosines[None]), in_parts=in_parts).weights[:, 0]
+    weights = fit_spectra(search, search.evidence(cosines[None]), splits_band=splits_band).weights[
+        :, 0
+    ]
     return weights if weights.any() else otherwise
 
 

@@ -17,7 +17,7 @@ class Spectra(NamedTuple):
     weights: FloatArray  # (channel, n) of the channels in a fit of the position
 
 
-def fit_spectra(search: MatchedFilter, found: Evidence, *, in_parts: bool) -> Spectra:
+def fit_spectra(search: MatchedFilter, found: Evidence, *, splits_band: bool) -> Spectra:
     """Halves the band down to single channels, and keeps a piece unless its halves score more.
 
     Each piece pays for having been picked out, but the whole band does not.
@@ -34,7 +34,7 @@ def fit_spectra(search: MatchedFilter, found: Evidence, *, in_parts: bool) -> Sp
         for terms in (information, plain_weights * found.sure_excess, information * loudness)
     ]
 
-    n_levels = (n_channels - 1).bit_length() if in_parts else 0
+    n_levels = (n_channels - 1).bit_length() if splits_band else 0
     scores = np.zeros((2 << n_levels, found.excess.shape[1]))
     powers, gains = np.zeros_like(information), np.zeros_like(information)
     for level in reversed(range(n_levels + 1)):

@@ -52,7 +52,7 @@ class BeamStage(Stage):
         self._settings = settings
         self.samples_per_row = settings.time_average * n_fine
         self.lead_in = (settings.pfb_taps - 1) * n_fine
-        self.n_parts = self._count_parts()
+        self.pointings_per_row = self._count_pointings()
         if antennas.why_no_lattice is not None and settings.directions is None:
             raise ValueError(
                 f"{antennas.why_no_lattice}. Correct it, give {option('directions')} for exact "
@@ -72,7 +72,7 @@ class BeamStage(Stage):
             gains=None if source.gains is None else source.gains[self.channels],
             polarization=settings.polarization,
             feeds=settings.feeds,
-            time_average=settings.time_average // self.n_parts,
+            time_average=settings.time_average // self.pointings_per_row,
             channel_average=settings.channel_average,
             average_first=settings.average_first,
             upchannelize=n_fine,
@@ -86,10 +86,10 @@ class BeamStage(Stage):
         self._warn_of_unused()
         self._find_frequencies(width)
         self.row_shape = (len(self.frequencies), *self.engine.output_shape(0)[2:])
-        self._n_masked_in_a_row = self._n_open_parts = 0
+        self._n_masked_in_a_row = self._n_open_pointings = 0
 
-    def _count_parts(self) -> int:
-        """An average in which a source would leave its beam is made of parts, each repointed."""
+    def _count_pointings(self) -> int:
+        """How many times to repoint within one average, so that no source leaves its beam."""
         if self.pointer is None or not self.pointer.is_tracking:
             return 1
         average = self._settings.time_average
@@ -137,7 +137,10 @@ class BeamStage(Stage):
 
     def _compute(self, voltages: AnyArray, mask: BoolArray | None) -> tuple[AnyArray, IntArray]:
         """Within a long gap, whole rows go round the engine, so that a live run can catch up."""
-        per_row, is_lost = self.samples_per_row // self.n_parts, mask is not None and not mask.any()
+        per_row, is_lost = (
+            self.samples_per_row // self.pointings_per_row,
+            mask is not None and not mask.any(),
+        )
         n_empty = 0
         if mask is not None and is_lost and self._n_masked_in_a_row >= per_row + self.lead_in:
             n_empty = len(mask) // per_row
@@ -154,16 +157,16 @@ class BeamStage(Stage):
         return np.zeros((n_rows, *power.shape[1:]), np.float32), no_counts
 
     def _combine(self, values: AnyArray, counts: IntArray) -> tuple[AnyArray, IntArray]:
-        if self.n_parts == 1:
+        if self.pointings_per_row == 1:
             return values, counts
         rows, totals = [values[:0]], [counts[:0]]
         for power, count in zip(values, counts, strict=True):
-            if self._n_open_parts == 0:
+            if self._n_open_pointings == 0:
                 self._sum, self._count = np.zeros(power.shape), np.zeros_like(count)
             self._sum += (power.T * count).T
             self._count += count
-            self._n_open_parts = (self._n_open_parts + 1) % self.n_parts
-            if self._n_open_parts == 0:
+            self._n_open_pointings = (self._n_open_pointings + 1) % self.pointings_per_row
+            if self._n_open_pointings == 0:
                 rows.append((self._sum.T / self._count.clip(1)).T[None].astype(np.float32))
                 totals.append(self._count[None])
         return np.concatenate(rows), np.concatenate(totals)

@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import Any
 
 from gpubeam.checks import as_size
-from gpubeam.io.outputs.formats import Format
+from gpubeam.io.outputs.formats import OutputFormat
 from gpubeam.io.outputs.hdf5 import file as hdf5_file
 from gpubeam.io.outputs.hdf5 import parts as hdf5_parts
 from gpubeam.io.outputs.staging import Staging
@@ -26,7 +26,7 @@ class Destination:
     def __init__(
         self,
         settings: OutputSettings,
-        output_format: Format,
+        output_format: OutputFormat,
         stage: Stage,
         ranks: Ranks,
         recorded: dict[str, Any],

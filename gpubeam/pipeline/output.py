@@ -6,7 +6,7 @@ from pathlib import Path
 from typing import NamedTuple, Self
 
 from gpubeam.io.outputs.staging import Staging
-from gpubeam.io.outputs.stored import Rows, Writer
+from gpubeam.io.outputs.stored import OutputRows, Writer
 
 
 class Opened(NamedTuple):
@@ -57,7 +57,7 @@ class Output:
                 raise
         return self._current
 
-    def append(self, rows: Rows) -> None:
+    def append(self, rows: OutputRows) -> None:
         start = 0
         while start < len(rows.times) and self.has_reader:
             writer, most = self._open()[1], self._rows_per_file

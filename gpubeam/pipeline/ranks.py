@@ -16,7 +16,7 @@ import numpy as np
 
 from gpubeam.backends.cuda.probe import count_devices
 from gpubeam.dtypes import AnyArray
-from gpubeam.io.outputs.stored import Rows
+from gpubeam.io.outputs.stored import OutputRows
 from gpubeam.names import option
 from gpubeam.pipeline import launcher
 from gpubeam.pipeline.errors import USER_ERRORS, ReportedElsewhere, explain
@@ -93,7 +93,7 @@ class Ranks:
         """Every rank's value on rank 0, and nothing on the others."""
         return [value] if self._world is None else list(self._world.gather(value) or [])
 
-    def gather_rows(self, rows: Rows) -> Rows | None:
+    def gather_rows(self, rows: OutputRows) -> OutputRows | None:
         """Every rank's channels, joined on rank 0. MPI counts a message's bytes in 32 bits."""
         if self._world is None:
             return rows

@@ -11,7 +11,7 @@ import numpy as np
 
 from gpubeam.backends.cuda.probe import keep_to_device
 from gpubeam.dtypes import AnyArray, BoolArray, FloatArray, IntArray, Shape
-from gpubeam.io.outputs.stored import Heading, Pointing, Rows, StoredBeams
+from gpubeam.io.outputs.stored import Heading, OutputRows, Pointing, StoredBeams
 from gpubeam.io.recordings.recording import starting_at
 from gpubeam.io.tables.vectors import Targets
 from gpubeam.pipeline.inputs import Input
@@ -48,7 +48,7 @@ class Stage(ABC):
     dtype: Any = np.float32
     samples_per_row = 1
     lead_in = 0  # samples that a filter bank needs before its first spectrum
-    n_parts = 1  # the engine's own rows in each of the output's
+    pointings_per_row = 1  # the engine's own rows in each of the output's
 
     def __init__(self, source: Input, channels: slice, directions: Path | None = None) -> None:
         self.source = source
@@ -86,7 +86,7 @@ class Stage(ABC):
         self.source = replace(self.source, recording=recording)
         if self.pointer is not None:
             delay = self.lead_in / 2 * recording.sample_time
-            self.pointer.begin(recording.start_mjd, self.time_step / self.n_parts, delay)
+            self.pointer.begin(recording.start_mjd, self.time_step / self.pointings_per_row, delay)
             self._pointing = self.pointer.at(0)
             self._next_pointing = 0 if self.pointer.is_tracking else math.inf
 
@@ -99,7 +99,7 @@ class Stage(ABC):
         assert self.pointer is not None
         self.pointer.take_up(targets)
         n_begun = -(-max(0, self._n_samples - self.lead_in) // self.samples_per_row)
-        self._next_pointing = min(self._next_pointing, n_begun * self.n_parts)
+        self._next_pointing = min(self._next_pointing, n_begun * self.pointings_per_row)
 
     def room(self) -> float:
         """How many samples `process` may take next. A block is cut where the pointing changes."""
@@ -109,10 +109,10 @@ class Stage(ABC):
             step = self.pointer.rows_per_pointing
             following = (self._n_own_rows // step + 1) * step
             self._next_pointing = following if self.pointer.is_tracking else math.inf
-        end = self._next_pointing * (self.samples_per_row // self.n_parts) + self.lead_in
+        end = self._next_pointing * (self.samples_per_row // self.pointings_per_row) + self.lead_in
         return end - self._n_samples
 
-    def process(self, voltages: AnyArray, mask: BoolArray | None) -> Rows:
+    def process(self, voltages: AnyArray, mask: BoolArray | None) -> OutputRows:
         values, counts = self._compute(voltages, mask)
         self._n_samples += voltages.shape[self.source.recording.layout.time_axis]
         self._n_own_rows += len(values)
@@ -122,7 +122,9 @@ class Stage(ABC):
         rows = self._n_rows + np.arange(len(values))
         self._n_rows += len(values)
         centres = (rows + 0.5) * self.samples_per_row + self.lead_in / 2
-        return Rows(values, counts, centres * self.source.recording.sample_time, self._pointing)
+        return OutputRows(
+            values, counts, centres * self.source.recording.sample_time, self._pointing
+        )
 
     def heading(self, first_row: int, settings: dict[str, Any], *, on_the_sky: bool) -> Heading:
         """For a file that starts with this row."""

@@ -10,7 +10,7 @@ import numpy as np
 
 from gpubeam.dtypes import AnyArray, BoolArray, IntArray
 from gpubeam.engine.flagger import Flagger
-from gpubeam.io.outputs.stored import Rows
+from gpubeam.io.outputs.stored import OutputRows
 from gpubeam.io.recordings.recording import BLOCK_BYTES, take_losses
 from gpubeam.io.recordings.timeline import Block
 from gpubeam.names import option
@@ -30,7 +30,7 @@ KnownBurst = Callable[[IntArray], BoolArray]
 class Result(NamedTuple):
     """What one block, or a part of one, gave."""
 
-    rows: Rows
+    rows: OutputRows
     n_samples: int  # in time
     tally: Tally
 

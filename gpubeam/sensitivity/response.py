@@ -32,8 +32,8 @@ def responses(
         power = sum_lags(aperture.response, path_turns(array.basis, frequency, offsets))
         return power.reshape(len(pointings), -1)
     beams = steering_vectors(array.positions, frequency, pointings).conj() * aperture.equivalent
-    parts = np.array_split(directions, -(-len(directions) * array.n_antennas // 2**20))
-    fields = [beams @ steering_vectors(array.positions, frequency, part).T for part in parts]
+    groups = np.array_split(directions, -(-len(directions) * array.n_antennas // 2**20))
+    fields = [beams @ steering_vectors(array.positions, frequency, group).T for group in groups]
     return np.asarray(np.abs(np.hstack(fields)) ** 2)
 
 

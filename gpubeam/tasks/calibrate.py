@@ -10,11 +10,11 @@ from typing import IO
 
 import numpy as np
 
-from gpubeam.calibration.solution import Calibration, Job, make_solver, solve_band
+from gpubeam.calibration.solution import BandProblem, Calibration, make_solver, solve_band
 from gpubeam.dtypes import ComplexArray, FloatArray
 from gpubeam.geometry.sky import sky_directions
 from gpubeam.io.outputs.staging import Staging
-from gpubeam.io.outputs.stored import Rows
+from gpubeam.io.outputs.stored import OutputRows
 from gpubeam.io.recordings.recording import listening
 from gpubeam.io.recordings.timeline import lost_blocks
 from gpubeam.io.tables.gains import write_gains
@@ -89,8 +89,10 @@ def calibrate_recording(
 
         progress.start(2 * layout.n_channels, "solving")
         threads = settings.machine.threads or usable_cores()
-        job = Job(solver, recording.frequencies, read, counts, shape[:2], threads, progress.advance)
-        calibration, published = solve_band(job, has_sources=targets is not None), None
+        problem = BandProblem(
+            solver, recording.frequencies, read, counts, shape[:2], threads, progress.advance
+        )
+        calibration, published = solve_band(problem, has_sources=targets is not None), None
         if calibration.converged.any():
             write_gains(staging.paths[0], calibration, recording.frequencies, antennas.names)
             (published,) = staging.publish()
@@ -163,7 +165,7 @@ def _correlate(
     return np.concatenate(counts), n_read
 
 
-def _add(rows: Rows, sums: ComplexArray, kept: FloatArray) -> None:
+def _add(rows: OutputRows, sums: ComplexArray, kept: FloatArray) -> None:
     for row, counts in zip(rows.values, rows.counts, strict=True):
         sums += row * counts[:, None, None, None].astype(np.float32)
         kept += counts

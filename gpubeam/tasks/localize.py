@@ -17,7 +17,7 @@ from gpubeam.geometry.site import Site
 from gpubeam.geometry.sky import require_astropy
 from gpubeam.io.outputs.hdf5.reading import is_beam_file, read_beams, read_in_pieces
 from gpubeam.io.outputs.staging import Staging
-from gpubeam.io.outputs.stored import Rows
+from gpubeam.io.outputs.stored import OutputRows
 from gpubeam.io.recordings.recording import listening
 from gpubeam.io.tables.arrays import load_array
 from gpubeam.localization.antennas import live_inputs
@@ -62,7 +62,7 @@ class _Beams:
     time_step: float
     tally: Tally | None = None
     start_mjd: float | None
-    rows: Iterator[Rows]  # of what the measure takes
+    rows: Iterator[OutputRows]  # of what the measure takes
 
 
 def find_burst(settings: LocalizeSettings, progress: Progress | None = None) -> Finding:
@@ -197,12 +197,12 @@ def _saved(settings: LocalizeSettings) -> _Beams:
     )
 
 
-def _intensities(path: Path) -> Iterator[Rows]:
-    for part in read_in_pieces(path):
-        power = part.power
-        if len(part.products) > 1:
-            power = power[:, :, 0] if "I" in part.products else power.mean(axis=2)
-        yield Rows(power, part.counts, part.times)
+def _intensities(path: Path) -> Iterator[OutputRows]:
+    for piece in read_in_pieces(path):
+        power = piece.power
+        if len(piece.products) > 1:
+            power = power[:, :, 0] if "I" in piece.products else power.mean(axis=2)
+        yield OutputRows(power, piece.counts, piece.times)
 
 
 def _recorded(settings: LocalizeSettings, progress: Progress, cleanup: ExitStack) -> _Beams:
@@ -227,7 +227,7 @@ def _recorded(settings: LocalizeSettings, progress: Progress, cleanup: ExitStack
     def is_on(samples: IntArray) -> BoolArray:
         return within(samples[:, None] * recording.sample_time - delays, (start, end))
 
-    def rows() -> Iterator[Rows]:
+    def rows() -> Iterator[OutputRows]:
         progress.start(recording.n_samples)
         for rows, n_samples, news in stream(stage, Stop(), burst=is_on):
             tally.add(news)

@@ -60,12 +60,12 @@ def _first_product(stored: StoredBeams) -> FloatArray:
 
 
 def _mean_beams(path: Path, rows: slice) -> FloatArray:
-    """(channel, ...) each channel's part of the mean over time and channels."""
+    """(channel, ...) each channel's piece of the mean over time and channels."""
     sums, n_samples = np.zeros(()), 0
-    for part in read_in_pieces(path, rows):
-        power = np.nan_to_num(_first_product(part), posinf=0, neginf=0)
-        sums = sums + np.einsum("tc,tc...->c...", part.counts.astype(np.float32), power)
-        n_samples += int(part.counts.sum())
+    for piece in read_in_pieces(path, rows):
+        power = np.nan_to_num(_first_product(piece), posinf=0, neginf=0)
+        sums = sums + np.einsum("tc,tc...->c...", piece.counts.astype(np.float32), power)
+        n_samples += int(piece.counts.sum())
     return sums / max(1, n_samples)
 
 
@@ -78,15 +78,15 @@ def _waterfall(
     rows_per_bin, channels_per_bin = -(-n_rows // MAX_BINS), -(-len(order) // MAX_BINS)
     edges, n_bins = np.arange(0, len(order), channels_per_bin), -(-n_rows // rows_per_bin)
     highest, time_sums, n_read = np.full((n_bins, len(edges)), np.nan), np.zeros(n_bins), 0
-    for part in read_in_pieces(path, rows):
-        if part.directions is None:
-            power = regrid(part.array, frequencies, _first_product(part), direction)[..., 0]
+    for piece in read_in_pieces(path, rows):
+        if piece.directions is None:
+            power = regrid(piece.array, frequencies, _first_product(piece), direction)[..., 0]
         else:
-            power = _first_product(part)[..., beam]
-        power = np.where(part.counts > 0, power, np.nan)[:, order]
+            power = _first_product(piece)[..., beam]
+        power = np.where(piece.counts > 0, power, np.nan)[:, order]
         bins = (n_read + np.arange(len(power))) // rows_per_bin
         np.fmax.at(highest, bins, np.fmax.reduceat(power, edges, axis=1))
-        np.add.at(time_sums, bins, part.times)
+        np.add.at(time_sums, bins, piece.times)
         n_read += len(power)
     rows_in_bins = np.minimum(rows_per_bin, n_rows - rows_per_bin * np.arange(n_bins))
     centres = np.add.reduceat(frequencies[order], edges) / np.diff(edges, append=len(order))

@@ -10,7 +10,7 @@ from typing import Any
 
 from gpubeam.dtypes import Shape
 from gpubeam.io.outputs.dada import file as dada_file
-from gpubeam.io.outputs.formats import Format, format_for
+from gpubeam.io.outputs.formats import OutputFormat, format_for
 from gpubeam.io.recordings.formats import STANDARD_INPUT
 from gpubeam.io.recordings.recording import first_timestamp, stop_listening
 from gpubeam.pipeline.beams import BeamStage, smallest_share
@@ -91,7 +91,7 @@ class _Job:
         self._tally, self._n_samples, self._files = Tally(), 0, list[Path]()
 
     def run(
-        self, make_stage: MakeStage, output_format: Format, *, wants_lattice: bool = True
+        self, make_stage: MakeStage, output_format: OutputFormat, *, wants_lattice: bool = True
     ) -> Summary | None:
         with ExitStack() as cleanup:
             ranks, stage = self._ranks, self._open_stage(make_stage, wants_lattice, cleanup)

@@ -204,11 +204,11 @@ class Shaper:
         factor: FloatArray = self._allocate(len(delays), n_weights, self.dtype)
         windows = dict(enumerate(self._window_factors or ()))
         for piece, steps in self._pieces(delays, n_weights):
-            parts = [
+            factors = [
                 regridding_weights(steps[:, k], grid.extents[k], grid.lengths[k], windows.get(k))
                 for k in axes
             ]
-            factor.reshape(-1, n_weights)[piece] = _outer(np.multiply, parts)
+            factor.reshape(-1, n_weights)[piece] = _outer(np.multiply, factors)
         return factor
 
     def _taps(self, delays: FloatArray) -> Taps:
@@ -216,16 +216,16 @@ class Shaper:
         n_taps = math.prod(interpolator.taps for interpolator in interpolators)
         taps = Taps(*(self._allocate(len(delays), n_taps, kind) for kind in (np.int32, self.dtype)))
         for piece, steps in self._pieces(delays, n_taps):
-            parts = [interpolator(steps[:, k]) for k, interpolator in enumerate(interpolators)]
-            places = [beams * math.prod(lengths[k + 1 :]) for k, (beams, _) in enumerate(parts)]
+            factors = [interpolator(steps[:, k]) for k, interpolator in enumerate(interpolators)]
+            places = [beams * math.prod(lengths[k + 1 :]) for k, (beams, _) in enumerate(factors)]
             taps.beams.reshape(-1, n_taps)[piece] = _outer(np.add, places)
-            taps.weights.reshape(-1, n_taps)[piece] = _outer(np.multiply, [w for _, w in parts])
+            taps.weights.reshape(-1, n_taps)[piece] = _outer(np.multiply, [w for _, w in factors])
         return taps
 
 
-def _outer(combine: np.ufunc, parts: list[Any]) -> Any:
-    """(n, a × b × ...) from parts of shape (n, a), (n, b), ..."""
-    result = parts[0]
-    for part in parts[1:]:
-        result = combine(result[:, :, None], part[:, None, :]).reshape(len(part), -1)
+def _outer(combine: np.ufunc, factors: list[Any]) -> Any:
+    """(n, a × b × ...) from factors of shape (n, a), (n, b), ..."""
+    result = factors[0]
+    for along_axis in factors[1:]:
+        result = combine(result[:, :, None], along_axis[:, None, :]).reshape(len(along_axis), -1)
     return result

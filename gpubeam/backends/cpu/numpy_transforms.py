@@ -147,8 +147,8 @@ class NumpyTransforms:
 
     def _products(self, beams: ComplexArray) -> FloatArray:
         """From (row, time, channel, fine, pol, beam) to sums (channel, row, product, beam)."""
-        parts = beams.view(np.float32)
-        squares = np.einsum("rtcfpb,rtcfpb->crpb", parts, parts)
+        components = beams.view(np.float32)
+        squares = np.einsum("rtcfpb,rtcfpb->crpb", components, components)
         power: FloatArray = squares[..., ::2] + squares[..., 1::2]
         if self._plan.products == MEAN:
             return np.asarray(power.sum(axis=2, keepdims=True))

@@ -24,7 +24,7 @@ TILE_VALUES = 2**18
 MAX_GEMM_TERMS = 1024  # that BLAS may add in float32; it adds them in blocks
 
 
-class Part(NamedTuple):
+class Stretch(NamedTuple):
     """Packed samples (channel, row, time, fine, pol, antenna) that one GEMM takes."""
 
     items: AnyArray
@@ -108,8 +108,8 @@ class PairTransforms(NumpyTransforms):
             own = coarse[tile[0]]
             own_gains = gains[own % len(gains), None, None, None] if has_gains else None
             kept = None if keep is None else keep[own, tile[1]]
-            parts = [
-                Part(
+            stretches = [
+                Stretch(
                     samples[tile][:, :, times],
                     encoding,
                     conjugate,
@@ -119,32 +119,34 @@ class PairTransforms(NumpyTransforms):
                 for times in slices(length, time_step)
             ]
             if self._correlates:
-                self._correlate(parts, out[tile])
+                self._correlate(stretches, out[tile])
             else:
-                self._steer(parts, np.arange(n_channels)[tile[0]] // plan.early_average, out[tile])
+                self._steer(
+                    stretches, np.arange(n_channels)[tile[0]] // plan.early_average, out[tile]
+                )
 
         row_step = min(n_rows, room)
         tiles = itertools.product(slices(n_channels, room // row_step), slices(n_rows, row_step))
         share_work(sum_tile, list(tiles), self._threads)
 
-    def _steer(self, parts: list[Part], channels: IntArray, out: FloatArray) -> None:
+    def _steer(self, stretches: list[Stretch], channels: IntArray, out: FloatArray) -> None:
         """`channels` are those of the steering weights, one for each sum."""
         is_one = channels[0] == channels[-1]
         steering = self._steering[channels[0]][None] if is_one else self._steering[channels]
         total = np.zeros(out.shape)
-        for part in parts:
-            values = part.values()
+        for stretch in stretches:
+            values = stretch.values()
             beams = values.reshape(len(values), -1, values.shape[-1]) @ steering
             total += self._products(np.moveaxis(beams.reshape(*values.shape[:-1], -1), 0, 2))
         out[...] = total
 
-    def _correlate(self, parts: list[Part], out: FloatArray) -> None:
+    def _correlate(self, stretches: list[Stretch], out: FloatArray) -> None:
         n, is_mean = self._plan.layout.n_antennas, self._plan.products == MEAN
         result = out.reshape(*out.shape[:3], n, n)
-        is_at_once = len(parts) == 1 and self._plan.n_products < 4
+        is_at_once = len(stretches) == 1 and self._plan.n_products < 4
         total = result if is_at_once else np.zeros(result.shape)
-        for part in parts:
-            planes = part.planes()
+        for stretch in stretches:
+            planes = stretch.planes()
             turned = np.empty_like(planes[:, :, : planes.shape[2] if is_mean else 1])
             for product, terms in enumerate(self._terms):
                 # The mean takes all polarizations in one GEMM.
@@ -184,8 +186,8 @@ def _close_beams(packed: FloatArray, table: ComplexArray, threads: int) -> Float
         turned = (weights * np.complex64(1 + 1j)).view(np.float32)
         for sums in slices(n_sums, max(1, TILE_VALUES // weights.size)):
             applied = packed[channel, sums].reshape(-1, n) @ weights.view(np.float32)
-            parts = np.einsum("sab,ab->sb", applied.reshape(-1, *turned.shape), turned)
-            beams[channel, sums, some] = parts[:, ::2] + parts[:, 1::2]
+            terms = np.einsum("sab,ab->sb", applied.reshape(-1, *turned.shape), turned)
+            beams[channel, sums, some] = terms[:, ::2] + terms[:, 1::2]
 
     pieces = itertools.product(range(n_channels), slices(table.shape[2], max(256, 2**17 // n)))
     share_work(close, list(pieces), threads)

@@ -1,4 +1,4 @@
-"""Streaming on the GPU: [upchannelize] → stage → average, as steps that are replayed.
+"""Streaming on the GPU: [upchannelize] → summation → average, as steps that are replayed.
 
 Only `save`, `restore`, `counts` and a buffer that must grow wait for the device.
 """
@@ -10,14 +10,14 @@ import numpy as np
 
 from gpubeam.backends.base import Backend, Carry
 from gpubeam.backends.cuda.averaging import Averager
-from gpubeam.backends.cuda.feeder import Feeder, Job
+from gpubeam.backends.cuda.feeder import BlockWork, Feeder
 from gpubeam.backends.cuda.launch import Replay, Steps
 from gpubeam.backends.cuda.memory import Buffer, Upload
 from gpubeam.backends.cuda.regridding import Regridder
 from gpubeam.backends.cuda.samples import Addresses, Samples, describe_layout
 from gpubeam.backends.cuda.specialization import specialize, specialize_upchannelizer
 from gpubeam.backends.cuda.spectra import Upchannelizer
-from gpubeam.backends.cuda.stages import FusedStage, GeneralStage, Stage
+from gpubeam.backends.cuda.summations import FusedSummation, GeneralSummation, Summation
 from gpubeam.backends.cuda.tiling import Batch, Tiling, choose_tiling, cut_batches, cut_rows
 from gpubeam.backends.plan import Plan, Resources
 from gpubeam.backends.schedule import Channels, size
@@ -38,43 +38,43 @@ class CudaBackend(Backend):
         self._feeder = Feeder(plan.layout, resources)
         self._feeder.outlast(self)
         with self._feeder.ordered():
-            self._stage, self._regridder = self._make_parts(resources)
+            self._summation, self._regridder = self._make_summation_and_regridder(resources)
             self._upchannelizer = None
             if plan.n_fine > 1:
                 fine_sizes = specialize_upchannelizer(plan) if resources.fused else None
                 self._upchannelizer = Upchannelizer(plan, fine_sizes)
             self._averager = Averager(plan, self._regridder)
-            self._gain_upload = Upload("gains")  # as the stage arranges them
-            self._pieces = Buffer("partial sums")  # as the stage writes them
+            self._gain_upload = Upload("gains")  # as the summation arranges them
+            self._pieces = Buffer("partial sums")  # as the summation writes them
             self._count_buffer = Buffer("counts", "pass shorter blocks")  # int64 (row, channel)
             self._counts = self._count_buffer.take((0, plan.n_outputs), np.int64)
-        self.path = self._stage.path
+        self.path = self._summation.path
         self._host_gains: ComplexArray | None = None
         self._replay, self._longest = Replay(), 1
         self._arranged_for: object = None
 
-    def _make_parts(self, resources: Resources) -> tuple[Stage, Regridder]:
+    def _make_summation_and_regridder(self, resources: Resources) -> tuple[Summation, Regridder]:
         plan = self.plan
         sizes = specialize(plan) if resources.fused else None
-        stage = GeneralStage(plan) if sizes is None else FusedStage(plan, sizes)
-        return stage, Regridder(plan.grid.lengths, self.has_nufft)
+        summation = GeneralSummation(plan) if sizes is None else FusedSummation(plan, sizes)
+        return summation, Regridder(plan.grid.lengths, self.has_nufft)
 
     def process(
         self, voltages: Any, mask: Any, out: Any, stream: Any, gains: ComplexArray, shaping: Shaping
     ) -> Any:
-        job = Job(
+        work = BlockWork(
             output_shape=partial(self.output_shape, shaping=shaping),
             dtype=shaping.dtype,
             samples_per_row=self.plan.time_average * self.plan.n_fine,
             prepare=partial(self._prepare, gains, shaping),
             consume=self._consume,
         )
-        return self._feeder.process(voltages, mask, out, stream, job)
+        return self._feeder.process(voltages, mask, out, stream, work)
 
     def _prepare(self, gains: ComplexArray, shaping: Shaping, n_rows: int, n_times: int) -> None:
         if gains is not self._host_gains:
             self._host_gains = None
-            self._gains = self._gain_upload.send(self._stage.arrange_gains(gains))
+            self._gains = self._gain_upload.send(self._summation.arrange_gains(gains))
             self._host_gains = gains
         self._regridder.update(shaping)
         longest = max(self._longest, -(-n_times // self.plan.n_fine))
@@ -103,11 +103,12 @@ class CudaBackend(Backend):
 
     def _count_pieces(self, n_channels: int, n_spectra: int) -> int:
         """In each row. With few channels and rows, more than precision needs fill the GPU."""
-        plan, stage = self.plan, self._stage
+        plan, summation = self.plan, self._summation
         length = min(plan.time_average, n_spectra)
         n_sums = n_channels * plan.sums_per_channel * (n_spectra // length)
         filling = min(
-            -(-stage.enough_sums // n_sums), length * plan.fine_average // stage.min_snapshots
+            -(-summation.enough_sums // n_sums),
+            length * plan.fine_average // summation.min_snapshots,
         )
         return min(length, max(filling, -(-length // max(1, MAX_PIECE // plan.fine_average))))
 
@@ -116,7 +117,7 @@ class CudaBackend(Backend):
         plan, average = self.plan, self.plan.time_average
         rows = cut_rows(average - 1, n_spectra, average, self._count_pieces(n_channels, n_spectra))
         n_sums = n_channels * plan.sums_per_channel
-        snapshot_bytes = self._stage.snapshot_bytes
+        snapshot_bytes = self._summation.snapshot_bytes
         if self._upchannelizer is not None:
             snapshot_bytes += self._upchannelizer.snapshot_bytes
         return (
@@ -156,7 +157,7 @@ class CudaBackend(Backend):
         gains = self._gains if len(self._gains) == 1 else self._gains[channels.coarse]
         shape = size(channels.sums), rows.n_rows, rows.n_pieces, plan.n_products, plan.width
         pieces = self._pieces.take(shape, np.float32)
-        yield from self._stage(samples, rows, gains, pieces, channels)
+        yield from self._summation(samples, rows, gains, pieces, channels)
         yield from self._averager(samples, batch, channels, pieces)
 
     def counts(self) -> Any:

@@ -21,21 +21,21 @@ from gpubeam.checks import as_host, check_mask, is_on_device
 from gpubeam.dtypes import AnyArray, Shape
 from gpubeam.samples import Layout
 
-# Host input is copied in parts of at most this size, so that the copies overlap the work.
-MAX_PART_BYTES = 2**26
+# Host input is copied in portions of at most this size, so that the copies overlap the work.
+MAX_PORTION_BYTES = 2**26
 
 
 @dataclass(frozen=True)
-class Job:
+class BlockWork:
     """What an engine does with one block."""
 
     output_shape: Callable[[int], Shape]  # for so many more samples
     dtype: Any
     samples_per_row: int
-    # Given the block's rows and its longest part's samples, it takes all the memory that they need.
+    # Given the block's rows and its longest portion's samples, it takes all their memory.
     # It must leave the stream of samples as it was.
     prepare: Callable[[int, int], None]
-    consume: Callable[[Samples, Addresses, int], None]  # a part of the block, and its first row
+    consume: Callable[[Samples, Addresses, int], None]  # a portion of the block, and its first row
 
 
 def _find(voltages: Any, mask: Any, out: Any) -> Addresses:
@@ -43,7 +43,7 @@ def _find(voltages: Any, mask: Any, out: Any) -> Addresses:
 
 
 class _Slot:
-    """The buffers of one part of a host block, on its way in and out."""
+    """The buffers of one portion of a host block, on its way in and out."""
 
     def __init__(self) -> None:
         names = ("voltages", "mask", "output")
@@ -112,11 +112,11 @@ class Feeder:
             finally:
                 self._done.record()
 
-    def process(self, voltages: Any, mask: Any, out: Any, stream: Any, job: Job) -> Any:
+    def process(self, voltages: Any, mask: Any, out: Any, stream: Any, work: BlockWork) -> Any:
         from_device = is_on_device(voltages)
         with self.ordered(stream):
             process = self._process_device if from_device else self._process_host
-            out = process(voltages, mask, out, job)
+            out = process(voltages, mask, out, work)
         self.was_on_device = from_device
         return out
 
@@ -129,26 +129,26 @@ class Feeder:
             )
         return as_cupy(array)
 
-    def _process_device(self, voltages: Any, mask: Any, out: Any, job: Job) -> Any:
+    def _process_device(self, voltages: Any, mask: Any, out: Any, work: BlockWork) -> Any:
         voltages = self._view("voltages", voltages)
         n_times, _ = self._layout.check(voltages.shape, voltages.dtype)
         if mask is not None:
             mask = self._view("mask", mask) if is_on_device(mask) else as_host("mask", mask)
             check_mask(mask, n_times, self._layout.n_channels)
             mask = self._mask.send(mask) if isinstance(mask, np.ndarray) else mask
-        samples, shape = describe_block(self._layout, voltages, mask), job.output_shape(n_times)
+        samples, shape = describe_block(self._layout, voltages, mask), work.output_shape(n_times)
         if out is None:
-            out = allocate(shape, job.dtype, "output", "pass shorter blocks, or average more")
+            out = allocate(shape, work.dtype, "output", "pass shorter blocks, or average more")
         elif not is_on_device(out):
             raise TypeError(
                 f"out must be on the GPU, as the voltages are; got {type(out).__name__}"
             )
         out = self._view("out", out)
-        check_out(out, shape, job.dtype)
+        check_out(out, shape, work.dtype)
         if may_overlap(out, voltages) or (mask is not None and may_overlap(out, mask)):
             raise ValueError("out must not overlap the voltages or the mask")
-        job.prepare(shape[0], n_times)
-        job.consume(samples, _find(voltages, mask, out), 0)
+        work.prepare(shape[0], n_times)
+        work.consume(samples, _find(voltages, mask, out), 0)
         self._hold_on(voltages, mask, out)
         return out
 
@@ -161,41 +161,41 @@ class Feeder:
         event.record()
         self._in_use.append((event, arrays))
 
-    def _process_host(self, voltages: Any, mask: Any, out: Any, job: Job) -> Any:
-        """While the GPU works on one part, the next is copied in and the last is copied out."""
+    def _process_host(self, voltages: Any, mask: Any, out: Any, work: BlockWork) -> Any:
+        """While the GPU works on one portion, the next is copied in and the last is copied out."""
         layout = self._layout
         voltages, mask, n_times, _ = check_host_block(layout, voltages, mask)
-        out = host_output(out, job.output_shape(n_times), job.dtype, voltages)
-        part_bytes = min(self.tile_bytes, MAX_PART_BYTES)
-        rows_in_part = max(1, part_bytes // (out.itemsize * int(np.prod(out.shape[1:]))))
-        step = part_bytes * n_times // max(voltages.nbytes, 1)
-        step = max(1, min(step, rows_in_part * job.samples_per_row))
+        out = host_output(out, work.output_shape(n_times), work.dtype, voltages)
+        portion_bytes = min(self.tile_bytes, MAX_PORTION_BYTES)
+        rows_in_portion = max(1, portion_bytes // (out.itemsize * int(np.prod(out.shape[1:]))))
+        step = portion_bytes * n_times // max(voltages.nbytes, 1)
+        step = max(1, min(step, rows_in_portion * work.samples_per_row))
 
-        def part_at(start: int) -> AnyArray:
+        def portion_at(start: int) -> AnyArray:
             return np.asarray(
                 voltages[(slice(None),) * layout.time_axis + (slice(start, start + step),)]
             )
 
         # Reserve memory first, so that running out of it cannot leave half a block consumed.
-        job.prepare(len(out), min(step, n_times))
+        work.prepare(len(out), min(step, n_times))
         for slot in self._slots[: -(-n_times // step)]:
-            slot.take("voltages", part_at(0))
-            slot.take("output", out[:rows_in_part])
+            slot.take("voltages", portion_at(0))
+            slot.take("output", out[:rows_in_portion])
             if mask is not None:
                 slot.take("mask", mask[:step])
         (slot, other), row = self._slots, 0
         try:
             for start in range(0, n_times, step):
-                part = slot.send("voltages", part_at(start), self._copy_stream)
+                portion = slot.send("voltages", portion_at(start), self._copy_stream)
                 keep = None
                 if mask is not None:
                     keep = slot.send("mask", mask[start : start + step], self._copy_stream)
                 slot.arrived.record(self._copy_stream)
                 cupy.cuda.get_current_stream().wait_event(slot.arrived)
-                samples = describe_block(layout, part, keep)
-                rows = out[row : row + job.output_shape(samples.n_times)[0]]
+                samples = describe_block(layout, portion, keep)
+                rows = out[row : row + work.output_shape(samples.n_times)[0]]
                 pinned, result = slot.take("output", rows)
-                job.consume(samples, _find(part, keep, result), row)
+                work.consume(samples, _find(portion, keep, result), row)
                 slot.fetch(result, pinned, rows)
                 other.deliver()
                 slot, other, row = other, slot, row + len(rows)

@@ -9,7 +9,7 @@ from gpubeam.backends.cuda.launch import Gemm, Steps, kernel
 from gpubeam.backends.cuda.memory import Buffer, constant
 from gpubeam.backends.cuda.regridding import Regridder, StepsToArray
 from gpubeam.backends.cuda.samples import Rows, Samples
-from gpubeam.backends.cuda.stages import gain_stride
+from gpubeam.backends.cuda.summations import gain_stride
 from gpubeam.backends.pairs import product_terms
 from gpubeam.backends.plan import PairPlan, Resources
 from gpubeam.backends.schedule import Channels
@@ -64,8 +64,8 @@ class PairRegridder(Regridder):
         return out
 
 
-class PairStage:
-    """From samples to the same pieces as the stages of an FFT write."""
+class PairSummation:
+    """From samples to the same pieces as the summations of an FFT write."""
 
     path, min_snapshots, enough_sums = "general", 4, 1
 
@@ -151,7 +151,9 @@ class PairStage:
 
 
 class CudaPairs(CudaBackend):
-    def _make_parts(self, resources: Resources) -> tuple[PairStage, PairRegridder]:
+    def _make_summation_and_regridder(
+        self, resources: Resources
+    ) -> tuple[PairSummation, PairRegridder]:
         assert isinstance(self.plan, PairPlan)
         regridder = PairRegridder(self.plan)
-        return PairStage(self.plan, regridder), regridder
+        return PairSummation(self.plan, regridder), regridder

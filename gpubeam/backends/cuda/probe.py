@@ -131,18 +131,18 @@ def _try_device(device: int) -> tuple[str, str | None]:
     """CuPy loads each library at its first use, so use each one now."""
     from gpubeam.backends.cuda.guest import on_device
 
-    cupy, part = _load().cupy, "the GPU"
+    cupy, tried = _load().cupy, "the GPU"
     try:
         with on_device(device):
             name = cupy.cuda.runtime.getDeviceProperties(device)["name"].decode()
             matrix = cupy.empty((1, 2, 2), "complex64")
-            part = "NVRTC"
+            tried = "NVRTC"
             cupy.RawModule(code='extern "C" __global__ void probe() {}').get_function("probe")
-            part = "cuFFT"
+            tried = "cuFFT"
             importlib.import_module("cupyx.scipy.fftpack").get_fft_plan(matrix, axes=-1)
-            part = "cuBLAS"
+            tried = "cuBLAS"
             cupy.matmul(matrix, matrix)
             cupy.cuda.get_current_stream().synchronize()
     except Exception as error:  # Each library fails with a class of its own.
-        return "", f"{part} does not work ({_first_line(error)})"
+        return "", f"{tried} does not work ({_first_line(error)})"
     return f"{name} (device {device})", None

@@ -9,7 +9,7 @@ from gpubeam.backends.cuda.launch import Step, Steps, kernel
 from gpubeam.backends.cuda.memory import FEWER_CHANNELS, Buffer, Transform, allocate, constant
 from gpubeam.backends.cuda.samples import Samples, describe_layout, describe_spectra
 from gpubeam.backends.cuda.specialization import UpchannelizerSizes
-from gpubeam.backends.cuda.stages import unit_roots
+from gpubeam.backends.cuda.summations import unit_roots
 from gpubeam.backends.plan import Plan
 
 

@@ -5,11 +5,11 @@ from typing import Any
 
 import numpy as np
 
-from gpubeam.backends.cuda.feeder import Feeder, Job
+from gpubeam.backends.cuda.feeder import BlockWork, Feeder
 from gpubeam.backends.cuda.launch import Gemm, Replay, Steps, kernel
 from gpubeam.backends.cuda.memory import Buffer, Upload
 from gpubeam.backends.cuda.samples import Addresses, Offset, Samples
-from gpubeam.backends.cuda.stages import Placement
+from gpubeam.backends.cuda.summations import Placement
 from gpubeam.backends.plan import Resources
 from gpubeam.dtypes import ComplexArray
 from gpubeam.samples import Layout
@@ -45,14 +45,14 @@ class CudaTied:
     ) -> Any:
         """`steering` is complex64 (channel, antenna, beam)."""
         row_shape = (self._layout.n_channels, self._layout.n_pol, steering.shape[2])
-        job = Job(
+        work = BlockWork(
             output_shape=lambda n_times: (n_times, *row_shape),
             dtype=np.complex64,
             samples_per_row=1,
             prepare=partial(self._prepare, gains, steering),
             consume=self._consume,
         )
-        return self._feeder.process(voltages, mask, out, stream, job)
+        return self._feeder.process(voltages, mask, out, stream, work)
 
     def _prepare(
         self, gains: ComplexArray, steering: ComplexArray, n_rows: int, n_times: int

@@ -7,7 +7,7 @@ from collections.abc import Callable
 import numpy as np
 
 from gpubeam.dtypes import AnyArray, BoolArray, FloatArray
-from gpubeam.io.outputs.stored import Heading, Rows, Writer
+from gpubeam.io.outputs.stored import Heading, OutputRows, Writer
 
 # A power's byte is LEVEL + STEPS for each σ above its median: room for 48 σ, and 0.3% more noise.
 LEVEL, STEPS = 64, 4
@@ -15,7 +15,7 @@ VOLTAGE_RMS = 16  # of a real or an imaginary part: room for 8 σ
 MAX_HELD_BYTES, MAX_HELD_SECONDS = 2**27, 2.0
 
 # From values with NaN where they are masked, to each series' centre and the size of one step.
-Measure = Callable[[AnyArray], tuple[FloatArray, FloatArray]]
+FindLevels = Callable[[AnyArray], tuple[FloatArray, FloatArray]]
 
 
 def for_powers(inner: Writer, heading: Heading, most_rows: int = 1024) -> Writer:
@@ -37,10 +37,10 @@ def for_powers(inner: Writer, heading: Heading, most_rows: int = 1024) -> Writer
 def for_voltages(inner: Writer, heading: Heading) -> Writer:
     """Gives `inner` signed bytes with a last axis of (real, imaginary). The pols share a scale."""
 
-    def measure(parts: AnyArray) -> tuple[FloatArray, FloatArray]:
+    def measure(components: AnyArray) -> tuple[FloatArray, FloatArray]:
         # The median power of Gaussian noise is ln 2 of its mean.
-        power = _median((parts**2).sum(axis=-1, keepdims=True)).mean(axis=1, keepdims=True)
-        step = np.broadcast_to(np.sqrt(power / math.log(2) / 2) / VOLTAGE_RMS, parts.shape[1:])
+        power = _median((components**2).sum(axis=-1, keepdims=True)).mean(axis=1, keepdims=True)
+        step = np.broadcast_to(np.sqrt(power / math.log(2) / 2) / VOLTAGE_RMS, components.shape[1:])
         return np.zeros_like(step), step
 
     return _Scaler(inner, measure, _count_held(heading, 4096), 0, np.int8)
@@ -64,14 +64,14 @@ class _Scaler:
     """Holds the first rows back until it has measured them. Masked values get the centre's byte."""
 
     def __init__(
-        self, inner: Writer, measure: Measure, n_held: int, centre: int, dtype: type
+        self, inner: Writer, measure: FindLevels, n_held: int, centre: int, dtype: type
     ) -> None:
         self._inner, self._measure, self._n_held = inner, measure, n_held
         self._centre, self._limits = centre, np.iinfo(dtype)
-        self._held: list[Rows] | None = []
+        self._held: list[OutputRows] | None = []
         self.n_clipped = 0
 
-    def append(self, rows: Rows) -> None:
+    def append(self, rows: OutputRows) -> None:
         if self._held is None:
             return self._write(rows)
         self._held.append(rows)
@@ -90,7 +90,7 @@ class _Scaler:
             for rows in held:
                 self._write(rows)
 
-    def _write(self, rows: Rows) -> None:
+    def _write(self, rows: OutputRows) -> None:
         values, is_kept = _as_real(rows)
         is_known = self._steps > 0
         if (is_kept.any(axis=0) & ~is_known).any():  # They were masked, or had set, until now.
@@ -107,7 +107,7 @@ class _Scaler:
         self._inner.append(rows._replace(values=clipped.astype(self._limits.dtype)))
 
 
-def _as_real(rows: Rows) -> tuple[AnyArray, BoolArray]:
+def _as_real(rows: OutputRows) -> tuple[AnyArray, BoolArray]:
     values, is_kept = rows.values, rows.is_kept() & np.isfinite(rows.values)
     if values.dtype.kind != "c":
         return values, is_kept

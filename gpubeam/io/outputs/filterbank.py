@@ -11,7 +11,7 @@ import numpy as np
 from gpubeam.geometry.site import Site
 from gpubeam.io.containers import first_bytes
 from gpubeam.io.outputs import eight_bits, sets
-from gpubeam.io.outputs.stored import Heading, Rows, Writer
+from gpubeam.io.outputs.stored import Heading, OutputRows, Writer
 from gpubeam.names import option
 
 NAME, NEEDS_SKY = "filterbank", True
@@ -71,7 +71,7 @@ def is_own(path: Path) -> bool:
 
 
 def open_writer(paths: Sequence[Path], heading: Heading) -> Writer:
-    writer = _Writer(paths, heading)
+    writer = _FilterbankWriter(paths, heading)
     return eight_bits.for_powers(writer, heading) if heading.bits == 8 else writer
 
 
@@ -104,7 +104,7 @@ def _field(value: str | int | float) -> bytes:
     return struct.pack("<i" if isinstance(value, int) else "<d", value)
 
 
-class _Writer:
+class _FilterbankWriter:
     n_clipped = 0
 
     def __init__(self, paths: Sequence[Path], heading: Heading) -> None:
@@ -140,7 +140,7 @@ class _Writer:
             with path.open("xb") as file:
                 file.write(b"".join(map(_field, ["HEADER_START", *fields, "HEADER_END"])))
 
-    def append(self, rows: Rows) -> None:
+    def append(self, rows: OutputRows) -> None:
         # (beam, time, [product,] channel). Files are opened in turn: there may be thousands.
         by_file = np.moveaxis(rows.values[:, self._order], (-1, 1), (0, -1))
         if self._is_split:

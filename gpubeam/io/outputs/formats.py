@@ -10,7 +10,7 @@ from gpubeam.io.outputs.hdf5 import file as hdf5_file
 from gpubeam.io.outputs.stored import Heading, Writer
 
 
-class Format(Protocol):
+class OutputFormat(Protocol):
     """What the module of each format has."""
 
     NAME: str
@@ -34,10 +34,10 @@ class Format(Protocol):
 
 
 # Those of beam powers. Voltage beams go to `dada`.
-FORMATS: tuple[Format, ...] = (hdf5_file, filterbank)
+FORMATS: tuple[OutputFormat, ...] = (hdf5_file, filterbank)
 
 
-def format_for(output: Path) -> Format:
+def format_for(output: Path) -> OutputFormat:
     if output == pipe.STANDARD_OUTPUT:
         pipe.check_is_no_terminal()
         return pipe

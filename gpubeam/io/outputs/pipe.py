@@ -11,7 +11,7 @@ import numpy as np
 
 from gpubeam.io.outputs import eight_bits
 from gpubeam.io.outputs.dada import header as dada_header
-from gpubeam.io.outputs.stored import Heading, Rows, Writer
+from gpubeam.io.outputs.stored import Heading, OutputRows, Writer
 
 NAME, NEEDS_SKY = "standard output", False
 SUFFIXES: tuple[str, ...] = ()
@@ -45,11 +45,11 @@ def is_own(path: Path) -> bool:
 
 
 def open_writer(paths: Sequence[Path], heading: Heading) -> Writer:
-    writer = _Writer(heading)
+    writer = _PipeWriter(heading)
     return eight_bits.for_powers(writer, heading, HELD_ROWS) if heading.bits == 8 else writer
 
 
-class _Writer:
+class _PipeWriter:
     """Writes to the descriptor itself, so that nothing is left to flush if the reader goes."""
 
     n_clipped = 0
@@ -85,7 +85,7 @@ class _Writer:
         while left:
             left = left[os.write(self._descriptor, left) :]
 
-    def append(self, rows: Rows) -> None:
+    def append(self, rows: OutputRows) -> None:
         self._write(np.ascontiguousarray(rows.values, rows.values.dtype.newbyteorder("<")).data)
 
     def close(self, *, complete: bool) -> None:

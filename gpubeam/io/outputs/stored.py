@@ -80,7 +80,7 @@ class Pointing(NamedTuple):
     is_recorded: bool  # false while the beams are where the heading says
 
 
-class Rows(NamedTuple):
+class OutputRows(NamedTuple):
     """Some time steps of output."""
 
     values: AnyArray  # (time, channel, ...)
@@ -88,8 +88,8 @@ class Rows(NamedTuple):
     times: FloatArray  # s from the recording's first sample to the centre of each
     pointing: Pointing | None = None
 
-    def take(self, some: slice) -> "Rows":
-        return Rows(self.values[some], self.counts[some], self.times[some], self.pointing)
+    def take(self, some: slice) -> "OutputRows":
+        return OutputRows(self.values[some], self.counts[some], self.times[some], self.pointing)
 
     def is_kept(self) -> BoolArray:
         """Broadcasts to `values`. False for masked averages, and for sources that have set."""
@@ -100,7 +100,7 @@ class Rows(NamedTuple):
 class Writer(Protocol):
     n_clipped: int  # values that did not fit the format's numbers
 
-    def append(self, rows: Rows) -> None:
+    def append(self, rows: OutputRows) -> None:
         """Once this returns, the rows can be read even if the process is killed."""
 
     def close(self, *, complete: bool) -> None: ...

@@ -16,7 +16,7 @@ from gpubeam.io.recordings.spead import stream as spead_stream
 from gpubeam.names import warn_unused
 
 
-class Format(Protocol):
+class RecordingFormat(Protocol):
     """What the module of each format has."""
 
     SUFFIXES: tuple[str, ...]
@@ -27,7 +27,7 @@ class Format(Protocol):
     def read(self, path: Path, stated: Description) -> Contents: ...
 
 
-FORMATS: dict[str, Format] = {
+FORMATS: dict[str, RecordingFormat] = {
     "guppi": guppi_file,
     "dada": dada_file,
     "npy": npy,

@@ -13,7 +13,7 @@ from gpubeam.io.recordings.dada import header as dada_header
 from gpubeam.io.recordings.description import Description
 from gpubeam.io.recordings.recording import Contents, Header
 from gpubeam.io.recordings.storage import Storage
-from gpubeam.io.recordings.timeline import MAX_LOST, Segment, Span, equal_blocks, join
+from gpubeam.io.recordings.timeline import MAX_LOST, ByteSpan, Segment, equal_blocks, join
 from gpubeam.names import option
 from gpubeam.samples import Layout
 
@@ -36,7 +36,7 @@ def read(path: Path, stated: Description) -> Contents:
         raise first.error(f"NINPUTS = {n_inputs} is not a multiple of NPOL = {n_pol}")
     axes = stated.axis_names(("antenna", "pol", "time"))
     layout = Layout("int8", axes, 1, n_pol, n_inputs // n_pol, bool(stated.conjugate))
-    storage = Storage.of_parts(layout, np.dtype(np.int8))
+    storage = Storage.of_components(layout, np.dtype(np.int8))
     length = stated.block_samples or first.integer("NTIMESAMPLES", 1, 2**30)
     rate = first.integer("SAMPLE_RATE", 1, 2**40, int(CHANNEL_WIDTH))
 
@@ -52,7 +52,7 @@ def read(path: Path, stated: Description) -> Contents:
             continue
         if segments and (gap := start - segments[-1].first - segments[-1].length) > 0:
             warnings.warn(f"{gap / rate:g} lost seconds before {file} are masked", stacklevel=2)
-        blocks = equal_blocks([Span(file, offset, n_bytes)], storage, length)
+        blocks = equal_blocks([ByteSpan(file, offset, n_bytes)], storage, length)
         segments += [block._replace(first=start + block.first) for block in blocks]
     if not segments:
         raise first.error("this MWAX subfile holds no samples")

@@ -26,28 +26,28 @@ class Pipe:
 
     def read(self, most: int, unit: int | None = None) -> bytes:
         """`most` bytes, or what is left. With `unit`, fewer whole units if they come slowly."""
-        parts, count, deadline = [], 0, None
+        chunks, count, deadline = [], 0, None
         while count < most:
             if unit is not None and count >= unit:
                 deadline = deadline or time.monotonic() + PATIENCE
                 wait = deadline - time.monotonic()
                 if wait <= 0 or not self.is_ready(wait):
                     break
-            if not (part := self._read_some(most - count)):
+            if not (chunk := self._read_some(most - count)):
                 unit = None
                 break
-            parts.append(part)
-            count += len(part)
+            chunks.append(chunk)
+            count += len(chunk)
         self.position += count
-        content = b"".join(parts)
+        content = b"".join(chunks)
         if unit is not None and (left := count % unit):
             self.put_back(content[-left:])
             return content[:-left]
         return content
 
     def _read_some(self, most: int) -> bytes | memoryview:
-        part, self._returned = self._returned[:most], self._returned[most:]
-        return part or os.read(self._descriptor, min(most, _MOST_AT_ONCE))
+        chunk, self._returned = self._returned[:most], self._returned[most:]
+        return chunk or os.read(self._descriptor, min(most, _MOST_AT_ONCE))
 
     def put_back(self, content: bytes) -> None:
         self._returned = memoryview(content + self._returned)
@@ -68,14 +68,14 @@ class Pipe:
         return -1
 
     def skip(self, n_bytes: int) -> None:
-        while n_bytes > 0 and (part := self.read(min(n_bytes, _MOST_AT_ONCE))):
-            n_bytes -= len(part)
+        while n_bytes > 0 and (chunk := self.read(min(n_bytes, _MOST_AT_ONCE))):
+            n_bytes -= len(chunk)
 
     def skip_to(self, mark: bytes) -> None:
         """Or to the end, if it never comes."""
         tail = b""
-        while part := self.read(2**20, 1):
-            content = tail + part
+        while chunk := self.read(2**20, 1):
+            content = tail + chunk
             if (place := content.find(mark)) >= 0:
                 return self.put_back(content[place:])
             tail = content[1 - len(mark) :]

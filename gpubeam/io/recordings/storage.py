@@ -15,7 +15,7 @@ from gpubeam.names import option
 from gpubeam.samples import AXES, Layout, storage_dtype
 
 MAX_BLOCK_BYTES = 2**35
-_PART_NAMES = (("r", "i"), ("re", "im"), ("real", "imag"), ("real", "imaginary"))
+_COMPONENT_NAMES = (("r", "i"), ("re", "im"), ("real", "imag"), ("real", "imaginary"))
 
 
 def _native(samples: AnyArray) -> AnyArray:
@@ -39,11 +39,11 @@ class Storage:
         return cls(layout, dtype, layout.axes, layout.shape(1))
 
     @classmethod
-    def of_parts(cls, layout: Layout, part: np.dtype[Any]) -> Self:
+    def of_components(cls, layout: Layout, component: np.dtype[Any]) -> Self:
         """Real and imaginary parts of any type. Unsigned ones are offset by half their range."""
         sizes = (*layout.shape(1)[: len(layout.axes)], 2)
-        layout = replace(layout, sample_format=format_of_parts(part))
-        return cls(layout, part, layout.axes, sizes, _from_parts)
+        layout = replace(layout, sample_format=format_of_components(component))
+        return cls(layout, component, layout.axes, sizes, _from_components)
 
     @property
     def sample_bytes(self) -> int:
@@ -100,18 +100,24 @@ def _pieces(times: range) -> Iterator[slice]:
     return (slice(start, min(start + times.step, times.stop)) for start in times)
 
 
-def format_of_parts(part: np.dtype[Any]) -> str:
+def format_of_components(component: np.dtype[Any]) -> str:
     """The sample format in which an engine gets real and imaginary parts of this type."""
-    return f"int{8 * part.itemsize}" if part.kind in "iu" and part.itemsize <= 2 else "complex"
+    return (
+        f"int{8 * component.itemsize}"
+        if component.kind in "iu" and component.itemsize <= 2
+        else "complex"
+    )
 
 
-def _from_parts(parts: AnyArray) -> AnyArray:
-    parts = _native(parts)
-    if parts.dtype.kind == "u":
-        parts = (parts ^ 2 ** (8 * parts.itemsize - 1)).view(f"i{parts.itemsize}")
-    if format_of_parts(parts.dtype) != "complex":
-        return parts
-    return np.ascontiguousarray(parts, np.float32).view(np.complex64)[..., 0]
+def _from_components(components: AnyArray) -> AnyArray:
+    components = _native(components)
+    if components.dtype.kind == "u":
+        components = (components ^ 2 ** (8 * components.itemsize - 1)).view(
+            f"i{components.itemsize}"
+        )
+    if format_of_components(components.dtype) != "complex":
+        return components
+    return np.ascontiguousarray(components, np.float32).view(np.complex64)[..., 0]
 
 
 def array_storage(
@@ -141,19 +147,19 @@ def array_storage(
 def _compound_storage(layout: Layout, dtype: np.dtype[Any], sample_format: str | None) -> Storage:
     """Samples of two named parts, which is how HDF5 holds complex integers."""
     by_name = {name.lower(): name for name in dtype.names or ()}
-    pairs = [pair for pair in _PART_NAMES if set(pair) == set(by_name)]
+    pairs = [pair for pair in _COMPONENT_NAMES if set(pair) == set(by_name)]
     if not pairs or any(dtype[name].kind not in "if" for name in by_name.values()):
         raise ValueError(
             f"a compound sample must be two signed numbers named r and i, or real and imag; "
             f"got {dtype}"
         )
     real, imaginary = (by_name[name] for name in pairs[0])
-    own_format = format_of_parts(np.result_type(dtype[real], dtype[imaginary]))
+    own_format = format_of_components(np.result_type(dtype[real], dtype[imaginary]))
     if sample_format not in (None, own_format, "complex"):
         raise ValueError(f"samples of {dtype} do not fit {option('sample_format', sample_format)}")
 
     def convert(samples: AnyArray) -> AnyArray:
-        return _from_parts(np.stack([samples[real], samples[imaginary]], axis=-1))
+        return _from_components(np.stack([samples[real], samples[imaginary]], axis=-1))
 
     given_out = replace(layout, sample_format=own_format)
     return Storage(given_out, dtype, layout.axes, layout.shape(1), convert)

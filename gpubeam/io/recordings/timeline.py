@@ -31,7 +31,7 @@ class Segment(NamedTuple):
     read: Callable[[range, slice], Iterator[AnyArray]]
 
 
-class Span(NamedTuple):
+class ByteSpan(NamedTuple):
     """The part of a stream of bytes that one file holds."""
 
     path: Path
@@ -89,7 +89,7 @@ def block_length(name: object, storage: Storage, block_samples: int | None) -> i
     return block_samples
 
 
-def equal_blocks(spans: Sequence[Span], storage: Storage, length: int) -> list[Segment]:
+def equal_blocks(spans: Sequence[ByteSpan], storage: Storage, length: int) -> list[Segment]:
     """The whole blocks of `length` samples in a stream, of which files hold some spans in order.
 
     Blocks start at the stream's byte 0, and may run from one file on into the next.
@@ -118,14 +118,14 @@ def equal_blocks(spans: Sequence[Span], storage: Storage, length: int) -> list[S
     return segments
 
 
-def _parts_of(spans: Sequence[Span], position: int, n_bytes: int) -> list[Span] | None:
+def _parts_of(spans: Sequence[ByteSpan], position: int, n_bytes: int) -> list[ByteSpan] | None:
     """The spans that together hold just these bytes of the stream, if all of them are there."""
     parts, end = [], position + n_bytes
     for span in spans:
         if span.position > position:
             return None
         if (count := min(end, span.position + span.n_bytes) - position) > 0:
-            parts.append(Span(span.path, span.offset + position - span.position, count))
+            parts.append(ByteSpan(span.path, span.offset + position - span.position, count))
             position += count
         if position == end:
             return parts
@@ -133,7 +133,7 @@ def _parts_of(spans: Sequence[Span], position: int, n_bytes: int) -> list[Span] 
 
 
 def _read_parts(
-    parts: Sequence[Span], storage: Storage, length: int, times: range, channels: slice
+    parts: Sequence[ByteSpan], storage: Storage, length: int, times: range, channels: slice
 ) -> Iterator[AnyArray]:
     content = b"".join(
         np.fromfile(part.path, np.uint8, part.n_bytes, offset=part.offset).data for part in parts

@@ -15,7 +15,7 @@ _DECLINATION = re.compile(r"^(declination|decl?|de)(j|[ _(]*(j2000|icrs)\)?)?(?!
 _AXES = {"e": "east", "n": "north", "u": "up"}
 
 
-class Heading(NamedTuple):
+class ColumnHeading(NamedTuple):
     name: str  # in lower case
     unit: str | None
 
@@ -23,13 +23,13 @@ class Heading(NamedTuple):
 @dataclass(frozen=True)
 class Cells:
     header_line: int
-    headings: list[Heading]
+    headings: list[ColumnHeading]
     rows: list[tuple[int, list[str]]]  # with their line numbers
     notes: list[tuple[int, str]] = field(default_factory=list)  # titles and comments, likewise
     delimiter: str = ","
 
 
-def read_headings(cells: Sequence[str]) -> list[Heading]:
+def read_headings(cells: Sequence[str]) -> list[ColumnHeading]:
     """With the usual other names for a column turned into ours."""
     headings = [_heading(cell) for cell in cells]
     names = {heading.name for heading in headings}
@@ -39,13 +39,13 @@ def read_headings(cells: Sequence[str]) -> list[Heading]:
         renamed |= _AXES
     if not names & {"up", "u"}:
         renamed["height"] = "up"
-    return [Heading(renamed.get(name, name), unit) for name, unit in headings]
+    return [ColumnHeading(renamed.get(name, name), unit) for name, unit in headings]
 
 
-def _heading(cell: str) -> Heading:
+def _heading(cell: str) -> ColumnHeading:
     text = unicodedata.normalize("NFKC", cell).lower().strip("'\" ")
     text = _DECLINATION.sub("dec", _RIGHT_ASCENSION.sub("ra", text))
     if (found := _HEADING.fullmatch(text)) is None:
-        return Heading(text, None)
+        return ColumnHeading(text, None)
     is_axis = found[1] in ("x", "y", "z") and found[2] in _AXES.values()  # as in "x (east)"
-    return Heading(found[2], None) if is_axis else Heading(found[1], found[2])
+    return ColumnHeading(found[2], None) if is_axis else ColumnHeading(found[1], found[2])

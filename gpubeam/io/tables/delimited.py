@@ -6,7 +6,7 @@ import warnings
 from collections.abc import Iterator, Sequence
 from pathlib import Path
 
-from gpubeam.io.tables.cells import Cells, Heading, read_headings
+from gpubeam.io.tables.cells import Cells, ColumnHeading, read_headings
 from gpubeam.io.tables.numbers import BadLine, is_number
 
 _DELIMITERS = ",;\t| "
@@ -79,13 +79,13 @@ def _rows(
             yield number, [cell.strip().strip("\u200b\u200e\u200f").strip() for cell in cells]
 
 
-def _is_row(cells: list[str], headings: list[Heading], places: list[int]) -> bool:
+def _is_row(cells: list[str], headings: list[ColumnHeading], places: list[int]) -> bool:
     has_numbers = all(i < len(cells) and is_number(cells[i]) for i in places)
     return has_numbers and len(cells) <= len(headings)
 
 
 def _without_comment(
-    cells: list[str], headings: list[Heading], delimiter: str
+    cells: list[str], headings: list[ColumnHeading], delimiter: str
 ) -> tuple[list[str], str]:
     """A # starts a comment after a number or past the last column, and never within a name."""
     for place, cell in enumerate(cells):

@@ -4,7 +4,7 @@ import importlib.util
 import warnings
 from collections.abc import Sequence
 
-from gpubeam.io.tables.cells import Cells, Heading, read_headings
+from gpubeam.io.tables.cells import Cells, ColumnHeading, read_headings
 from gpubeam.io.tables.numbers import BadLine
 
 
@@ -25,7 +25,7 @@ def read(lines: Sequence[str], choices: Sequence[Sequence[str]]) -> Cells:
     numbers = [i for i, line in enumerate(lines, 1) if line.strip() and line.lstrip()[0] != "#"]
     units = [str(getattr(column, "unit", None) or "") for column in table.itercols()]
     headings = [
-        Heading(name, unit or own_unit)
+        ColumnHeading(name, unit or own_unit)
         for (name, own_unit), unit in zip(read_headings(table.colnames), units, strict=True)
     ]
     if not any({heading.name for heading in headings} >= set(choice) for choice in choices):

@@ -12,7 +12,7 @@ import numpy as np
 from gpubeam.dtypes import FloatArray
 from gpubeam.io.tables import delimited, ecsv
 from gpubeam.io.tables.angles import HOURS
-from gpubeam.io.tables.cells import Cells, Heading
+from gpubeam.io.tables.cells import Cells, ColumnHeading
 from gpubeam.io.tables.numbers import NUMBER, BadLine, decimal_mark, plain, value_of
 from gpubeam.io.tables.text import read_text
 from gpubeam.io.tables.units import SCALES, column_scales, is_unit_row, scale_of
@@ -121,5 +121,5 @@ def _with_unit_row(table: Cells) -> Cells:
         below = cell.lower().strip("()[]- ") or None
         if unit and below and unit != below:
             raise BadLine(line, f"{name} is given different units")
-        headings.append(Heading(name, unit or below))
+        headings.append(ColumnHeading(name, unit or below))
     return replace(table, headings=headings, rows=rows)

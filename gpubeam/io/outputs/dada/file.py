@@ -11,7 +11,7 @@ import numpy as np
 from gpubeam.io.containers import first_bytes
 from gpubeam.io.outputs import eight_bits, sets
 from gpubeam.io.outputs.dada import header as dada_header
-from gpubeam.io.outputs.stored import Heading, Rows, Writer
+from gpubeam.io.outputs.stored import Heading, OutputRows, Writer
 from gpubeam.names import option
 
 NAME, NEEDS_SKY = "PSRDADA", True
@@ -46,10 +46,10 @@ def is_own(path: Path) -> bool:
 
 
 def open_writer(paths: Sequence[Path], heading: Heading) -> Writer:
-    return eight_bits.for_voltages(_Writer(paths, heading), heading)
+    return eight_bits.for_voltages(_DadaWriter(paths, heading), heading)
 
 
-class _Writer:
+class _DadaWriter:
     """Channels rise, since dspsr takes a negative BW to mean conjugated samples as well."""
 
     n_clipped = 0
@@ -81,7 +81,7 @@ class _Writer:
             with path.open("xb") as file:
                 file.write(dada_header.format_header(keys | {"FILE_SIZE": 0}))
 
-    def append(self, rows: Rows) -> None:
+    def append(self, rows: OutputRows) -> None:
         by_beam = np.moveaxis(rows.values[:, self._order], 3, 0)
         self._n_bytes += by_beam[0].nbytes
         for path, keys, values in zip(self._paths, self._keys, by_beam, strict=True):

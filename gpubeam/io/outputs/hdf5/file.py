@@ -15,7 +15,7 @@ import numpy as np
 from gpubeam.dtypes import AnyArray
 from gpubeam.geometry.array import as_positions
 from gpubeam.io.outputs.hdf5.reading import FORMAT, is_beam_file
-from gpubeam.io.outputs.stored import Heading, Pointing, Rows, StoredBeams
+from gpubeam.io.outputs.stored import Heading, OutputRows, Pointing, StoredBeams
 
 NAME, NEEDS_SKY = "HDF5", False
 SUFFIXES: tuple[str, ...] = (".h5", ".hdf5", ".hdf", ".he5")
@@ -126,7 +126,7 @@ class _Forgiving(io.FileIO):
             return size or 0
 
 
-class _Writer:
+class _Hdf5Writer:
     n_clipped = 0
 
     def __init__(self, path: Path, heading: Heading) -> None:
@@ -142,7 +142,7 @@ class _Writer:
         self._pointing: Pointing | None = None
         file.flush()
 
-    def append(self, rows: Rows) -> None:
+    def append(self, rows: OutputRows) -> None:
         """The times go last, so after a kill every row that has a time is whole."""
         power, counts, times = self._datasets
         if (
@@ -188,5 +188,5 @@ class _Writer:
             raise OSError(self._raw.error.errno, self._raw.error.strerror, self._raw.name)
 
 
-def open_writer(paths: Sequence[Path], heading: Heading) -> _Writer:
-    return _Writer(paths[0], heading)
+def open_writer(paths: Sequence[Path], heading: Heading) -> _Hdf5Writer:
+    return _Hdf5Writer(paths[0], heading)

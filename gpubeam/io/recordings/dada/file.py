@@ -12,7 +12,7 @@ from gpubeam.io.recordings.dada import header as dada_header
 from gpubeam.io.recordings.dada.storage import make_storage
 from gpubeam.io.recordings.description import Description
 from gpubeam.io.recordings.recording import Contents
-from gpubeam.io.recordings.timeline import MAX_LOST, Span, equal_blocks, join
+from gpubeam.io.recordings.timeline import MAX_LOST, ByteSpan, equal_blocks, join
 
 SUFFIXES: tuple[str, ...] = (".dada",)
 OWN_OPTIONS: tuple[str, ...] = ("block_samples",)
@@ -55,7 +55,7 @@ def read(path: Path, stated: Description) -> Contents:
     return Contents(tuple(span.path for span in spans), layout, header, *join(segments, layout))
 
 
-def _chain(path: Path, first: Cards, offset: int, block_bytes: int) -> list[Span]:
+def _chain(path: Path, first: Cards, offset: int, block_bytes: int) -> list[ByteSpan]:
     """This file's samples and those of the files that go on from it, in order."""
     files = {first.integer("OBS_OFFSET", 0, 2**62, 0): (path, first, offset)}
     start = min(files)
@@ -77,7 +77,7 @@ def _chain(path: Path, first: Cards, offset: int, block_bytes: int) -> list[Span
         else:
             files[position] = other, cards, other_offset
 
-    spans: list[Span] = []
+    spans: list[ByteSpan] = []
     for position, (file, cards, data_offset) in sorted(files.items()):
         gap = position - spans[-1].position - spans[-1].n_bytes if spans else 0
         if spans and gap > MAX_LOST * max(block_bytes, *(span.n_bytes for span in spans[-2:])):
@@ -90,7 +90,7 @@ def _chain(path: Path, first: Cards, offset: int, block_bytes: int) -> list[Span
             position
         }
         n_bytes = _data_bytes(file, cards, data_offset, block_bytes, is_followed)
-        spans.append(Span(file, data_offset, n_bytes, position))
+        spans.append(ByteSpan(file, data_offset, n_bytes, position))
     return spans
 
 

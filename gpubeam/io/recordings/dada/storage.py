@@ -11,7 +11,7 @@ from gpubeam.dtypes import AnyArray
 from gpubeam.io.recordings.cards import Cards
 from gpubeam.io.recordings.dada import header as dada_header
 from gpubeam.io.recordings.description import Description
-from gpubeam.io.recordings.storage import Storage, format_of_parts
+from gpubeam.io.recordings.storage import Storage, format_of_components
 from gpubeam.io.recordings.timeline import block_length
 from gpubeam.names import option
 from gpubeam.samples import AXES, NIBBLE_FORMATS, Layout
@@ -37,11 +37,11 @@ def make_storage(cards: Cards, stated: Description, start: bytes) -> tuple[Stora
     if n_bits == 4:
         storage = Storage.of(replace(layout, sample_format=_nibble_format(cards, stated)))
     else:
-        part = _part_type(cards, n_bits, start)
-        if stated.sample_format not in (None, format_of_parts(part)):
+        component = _component_type(cards, n_bits, start)
+        if stated.sample_format not in (None, format_of_components(component)):
             cause = f"NBIT = {n_bits} does not fit the sample format {stated.sample_format}"
             raise cards.error(cause)
-        storage = Storage.of_parts(layout, part)
+        storage = Storage.of_components(layout, component)
     if is_by_board:
         storage = _by_board(cards, storage)
     block_samples = stated.block_samples
@@ -135,7 +135,7 @@ def _nibble_format(cards: Cards, stated: Description) -> str:
     return stated.sample_format
 
 
-def _part_type(cards: Cards, n_bits: int, start: bytes) -> np.dtype[Any]:
+def _component_type(cards: Cards, n_bits: int, start: bytes) -> np.dtype[Any]:
     byte_order = _BYTE_ORDERS.get(cards.word("ENDIAN"))
     if byte_order is None:
         raise cards.error(f"ENDIAN must be LITTLE or BIG, got {cards.word('ENDIAN')[:40]!r}")

@@ -14,7 +14,7 @@ from gpubeam.checks import MAX_ANTENNAS, MAX_CHANNELS
 from gpubeam.io.recordings.cards import Cards
 from gpubeam.io.recordings.description import Description
 from gpubeam.io.recordings.recording import Header, mjd_from_unix
-from gpubeam.io.recordings.storage import MAX_BLOCK_BYTES, Storage, format_of_parts
+from gpubeam.io.recordings.storage import MAX_BLOCK_BYTES, Storage, format_of_components
 from gpubeam.names import option
 from gpubeam.samples import NIBBLE_FORMATS, Layout
 
@@ -132,15 +132,15 @@ def make_storage(
             f"{option('conjugate', False)} overrules",
             stacklevel=2,
         )
-    part = np.dtype(f"<{'f' if _is_float(cards) else 'i'}{max(1, shape.n_bits // 8)}")
-    fitting = NIBBLE_FORMATS if shape.n_bits == 4 else (format_of_parts(part),)
+    component = np.dtype(f"<{'f' if _is_float(cards) else 'i'}{max(1, shape.n_bits // 8)}")
+    fitting = NIBBLE_FORMATS if shape.n_bits == 4 else (format_of_components(component),)
     usual = SAMPLE_FORMATS[4] if shape.n_bits == 4 else fitting[0]
     sample_format = stated.sample_format or usual
     if sample_format not in fitting:
         raise cards.error(f"NBITS = {shape.n_bits} does not fit the sample format {sample_format}")
     sizes = shape.n_channels, shape.n_pol, shape.n_antennas
     layout = Layout(sample_format, stated.axis_names(GUPPI_AXES), *sizes, conjugate)
-    return Storage.of(layout) if shape.n_bits == 4 else Storage.of_parts(layout, part)
+    return Storage.of(layout) if shape.n_bits == 4 else Storage.of_components(layout, component)
 
 
 def channel_width(cards: Cards, shape: BlockShape) -> float | None:

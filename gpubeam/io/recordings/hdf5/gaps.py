@@ -166,8 +166,8 @@ def _supplied(
             f"{source} lacks some of the data that a virtual dataset takes from it, in a pattern "
             "that gpubeam cannot mask; read the source files themselves"
         )
-    parts = written.clip(selected[0, 0], selected[0, 1]) - selected[0, 0]
-    parts = parts[_volumes(parts) > 0]
-    boxes = np.repeat(places, len(parts), axis=0)
-    boxes[:, :, axes] = places[0, 0, axes] + parts[:, :, source_axes]
+    filled = written.clip(selected[0, 0], selected[0, 1]) - selected[0, 0]
+    filled = filled[_volumes(filled) > 0]
+    boxes = np.repeat(places, len(filled), axis=0)
+    boxes[:, :, axes] = places[0, 0, axes] + filled[:, :, source_axes]
     return boxes

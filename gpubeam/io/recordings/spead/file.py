@@ -14,7 +14,7 @@ from gpubeam.io.recordings.description import Description
 from gpubeam.io.recordings.recording import BLOCK_BYTES, Contents, Header, Losses, mjd_from_unix
 from gpubeam.io.recordings.spead import pcap
 from gpubeam.io.recordings.spead.heaps import HeapReader, import_spead2
-from gpubeam.io.recordings.spead.order import Batch, Shape, Sorter
+from gpubeam.io.recordings.spead.order import HeapBatch, Sorter, StreamShape
 from gpubeam.io.recordings.timeline import Block, lost_blocks
 from gpubeam.names import option
 from gpubeam.samples import Layout
@@ -45,7 +45,7 @@ def read(path: Path, stated: Description) -> Contents:
     return Contents((path,), layout, header, None, read_blocks, losses)
 
 
-def describe(name: str, stated: Description) -> tuple[Layout, Shape]:
+def describe(name: str, stated: Description) -> tuple[Layout, StreamShape]:
     """Heaps say nothing of the band or of the array."""
     import_spead2()
     n_antennas, n_channels, width = stated.n_antennas, stated.n_channels, stated.channel_width
@@ -62,25 +62,25 @@ def describe(name: str, stated: Description) -> tuple[Layout, Shape]:
         raise ValueError(
             f"a heap lasts {step:.9g} ticks of {option('adc_rate')}, which is not whole"
         )
-    shape = Shape(
+    shape = StreamShape(
         n_antennas, n_channels, n_pol, stated.first_channel, n_spectra, round(step), seconds
     )
     check_limit("the size in bytes of the heaps of one time", shape.batch_bytes, MAX_BATCH_BYTES)
     return Layout("int8", AXES, n_channels, n_pol, n_antennas, bool(stated.conjugate)), shape
 
 
-def epoch(stated: Description, shape: Shape, timestamp: int) -> Decimal | None:
+def epoch(stated: Description, shape: StreamShape, timestamp: int) -> Decimal | None:
     if stated.sync_time is None:
         return None
     rate = Decimal(stated.adc_rate or shape.step / shape.seconds)
     return mjd_from_unix(Decimal(stated.sync_time) + timestamp / rate)
 
 
-def open_reader(name: str, shape: Shape) -> HeapReader:
+def open_reader(name: str, shape: StreamShape) -> HeapReader:
     return HeapReader(name, shape.n_channels * shape.channel_bytes, shape.n_antennas)
 
 
-def _captured(path: Path, shape: Shape) -> Generator[Batch]:
+def _captured(path: Path, shape: StreamShape) -> Generator[HeapBatch]:
     sorter = Sorter(str(path), shape, slice(0, shape.n_channels))
     with closing(open_reader(str(path), shape)) as reader:
         yield from sorter.sort(reader.read(pcap.udp_payloads(path)))
@@ -88,10 +88,10 @@ def _captured(path: Path, shape: Shape) -> Generator[Batch]:
 
 
 def make_blocks(
-    batches: Iterable[Batch],
+    batches: Iterable[HeapBatch],
     start: int,
     layout: Layout,
-    shape: Shape,
+    shape: StreamShape,
     channels: slice,
     most: int,
     losses: Losses,
@@ -99,7 +99,7 @@ def make_blocks(
     """Blocks whose lengths do not depend on what was lost, so that ranks keep in step."""
     fitting = min(BLOCK_SECONDS / shape.seconds, BLOCK_BYTES / shape.batch_bytes)
     n_batches = max(1, min(int(fitting), most // shape.n_spectra))
-    span, held = n_batches * shape.step, list[Batch]()
+    span, held = n_batches * shape.step, list[HeapBatch]()
 
     def give(length: int) -> Iterator[Block]:
         n_times = length * shape.n_spectra
@@ -125,7 +125,12 @@ def make_blocks(
 
 
 def _fill(
-    batches: list[Batch], start: int, length: int, shape: Shape, channels: slice, losses: Losses
+    batches: list[HeapBatch],
+    start: int,
+    length: int,
+    shape: StreamShape,
+    channels: slice,
+    losses: Losses,
 ) -> Block:
     """A missing antenna's samples are zero. Those that every antenna lacks are masked."""
     n_channels, origin = channels.stop - channels.start, shape.first_channel + channels.start

@@ -19,7 +19,7 @@ MAX_STRAY_VOTES = 256  # in a row for a time that cannot be, which then is no st
 
 
 @dataclass(frozen=True)
-class Shape:
+class StreamShape:
     """Of a stream."""
 
     n_antennas: int
@@ -39,7 +39,7 @@ class Shape:
         return self.n_antennas * self.n_channels * self.channel_bytes
 
 
-class Batch(NamedTuple):
+class HeapBatch(NamedTuple):
     """The heaps of one time."""
 
     timestamp: int
@@ -47,7 +47,7 @@ class Batch(NamedTuple):
 
 
 class Sorter:
-    def __init__(self, name: str, shape: Shape, channels: slice) -> None:
+    def __init__(self, name: str, shape: StreamShape, channels: slice) -> None:
         self.name, self._shape, self._channels = name, shape, channels
         n_late = min(max(8, int(LATE_SECONDS / shape.seconds)), LATE_BYTES // shape.batch_bytes)
         self._window = max(2, n_late) * shape.step
@@ -64,7 +64,7 @@ class Sorter:
     def _warn(self, cause: str) -> None:
         warnings.warn(f"{self.name}: heaps are left out {cause}", stacklevel=2)
 
-    def sort(self, heaps: Iterable[Heap]) -> Iterator[Batch]:
+    def sort(self, heaps: Iterable[Heap]) -> Iterator[HeapBatch]:
         for heap in heaps:
             self._add(heap)
             yield from self.release()
@@ -165,7 +165,7 @@ class Sorter:
         last = start + self._channels.stop - self._channels.start - 1
         self._n_heaps = (last // n_channels - start // n_channels + 1) * self._shape.n_antennas
 
-    def release(self) -> Iterator[Batch]:
+    def release(self) -> Iterator[HeapBatch]:
         """The batches that are whole, or are no longer awaited."""
         if self._due is None and self._first_time is not None:
             is_settled = self._now - self._first_time >= self._window
@@ -174,7 +174,7 @@ class Sorter:
         if self._due is not None:
             yield from self._release_to(self._now - self._window)
 
-    def finish(self) -> Iterator[Batch]:
+    def finish(self) -> Iterator[HeapBatch]:
         """The rest, as far as several antennas vouch for its times."""
         self.begin()
         self._vote()
@@ -189,17 +189,17 @@ class Sorter:
         if self._held:
             self._warn("whose timestamps are far from the others")
 
-    def _release_to(self, last: int) -> Iterator[Batch]:
+    def _release_to(self, last: int) -> Iterator[HeapBatch]:
         assert self._due is not None
         step = self._shape.step
         if self._due <= last:
             for timestamp in sorted(t for t in self._held if t <= last):
                 if timestamp >= self._due and (timestamp - self._due) % step == 0:
-                    yield Batch(timestamp, self._take(timestamp))
+                    yield HeapBatch(timestamp, self._take(timestamp))
                 else:
                     self._take(timestamp)
                     self._warn("whose timestamps fit no others")
             self._due += ((last - self._due) // step + 1) * step
         while len(self._held.get(self._due, ())) >= self._n_heaps:
-            yield Batch(self._due, self._take(self._due))
+            yield HeapBatch(self._due, self._take(self._due))
             self._due += step

@@ -16,7 +16,7 @@ from gpubeam.io.recordings.description import Description
 from gpubeam.io.recordings.recording import Contents, Header, Losses
 from gpubeam.io.recordings.spead import file as spead_file
 from gpubeam.io.recordings.spead.heaps import HeapReader
-from gpubeam.io.recordings.spead.order import Batch, Sorter
+from gpubeam.io.recordings.spead.order import HeapBatch, Sorter
 from gpubeam.io.recordings.timeline import MAX_LOST, Block
 
 # What may wait for the engine. Beyond either, batches are dropped until half of it is left.
@@ -44,19 +44,19 @@ def parse_address(name: object) -> tuple[socket.AddressFamily, str, int]:
 
 def read(address: object, stated: Description) -> tuple[str, Contents]:
     """The stream's name and its contents. Nothing listens until the first block is asked for."""
-    listener = _Listener(address, stated)
+    listener = _UdpListener(address, stated)
     contents = Contents(
         (), listener.layout, Header(), None, listener.read_blocks, listener.losses, listener
     )
     return listener.name, contents
 
 
-class _Listener:
+class _UdpListener:
     def __init__(self, address: object, stated: Description) -> None:
         self._family, self._host, self._port = parse_address(address)
         self.name, self._stated, self.losses = self._name_of(self._port), stated, Losses()
         self.layout, self._shape = spead_file.describe(self.name, stated)
-        self._ready: queue.Queue[Batch | Exception | None] = queue.Queue()
+        self._ready: queue.Queue[HeapBatch | Exception | None] = queue.Queue()
         self._is_closed = self._is_behind = False
         self._thread: threading.Thread | None = None
 
@@ -109,7 +109,7 @@ class _Listener:
         if self._thread is None:
             self.start(channels, 0, lambda news: None)
 
-        def batches() -> Iterator[Batch]:
+        def batches() -> Iterator[HeapBatch]:
             yield self._first
             yield from iter(self._next, None)
 
@@ -118,7 +118,7 @@ class _Listener:
                 batches(), self._start, self.layout, self._shape, channels, most, self.losses
             )
 
-    def _next(self) -> Batch | None:
+    def _next(self) -> HeapBatch | None:
         if isinstance(item := self._ready.get(), Exception):
             raise item
         return item
@@ -135,7 +135,7 @@ class _Listener:
         except Exception as error:
             self._ready.put(error)
 
-    def _sorted(self, reader: HeapReader, sorter: Sorter) -> Iterator[Batch]:
+    def _sorted(self, reader: HeapReader, sorter: Sorter) -> Iterator[HeapBatch]:
         heard_at, stopped_at = time.monotonic(), None
         while not self._is_closed:
             n_stops, heaps = reader.n_stops, reader.arrived(0.1)
@@ -153,7 +153,7 @@ class _Listener:
             if len(heaps) < 64:
                 time.sleep(0.003)  # Heaps cost less when many are taken at once.
 
-    def _pass_on(self, batch: Batch) -> None:
+    def _pass_on(self, batch: HeapBatch) -> None:
         self._is_behind = self._ready.qsize() >= self._most_waiting / (1 + self._is_behind)
         if self._is_behind:
             self.losses.add(n_dropped=self._shape.n_spectra * self._n_channels)

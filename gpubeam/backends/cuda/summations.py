@@ -18,7 +18,7 @@ from gpubeam.backends.schedule import Channels
 from gpubeam.dtypes import ComplexArray, IntArray
 
 
-class Stage(Protocol):
+class Summation(Protocol):
     path: str
     snapshot_bytes: int  # of work buffers, for one polarization of one spectrum
     min_snapshots: int  # in a piece, for it to be worth its threads
@@ -67,7 +67,7 @@ class Placement:
         )
 
 
-class GeneralStage:
+class GeneralSummation:
     """Co-add, then cuFFT along one axis at a time, on the occupied rows only; then square."""
 
     path = "general"
@@ -127,7 +127,7 @@ class GeneralStage:
         )
 
 
-class FusedStage:
+class FusedSummation:
     """All of that in one kernel, with nothing but the pieces in device memory."""
 
     path = "fused"
