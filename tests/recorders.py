@@ -2,7 +2,9 @@
 
 import struct
 import sys
+import time
 from contextlib import contextmanager
+from pathlib import Path
 from unittest import mock
 
 import numpy as np
@@ -55,18 +57,30 @@ def batches_of(voltages, n_spectra=256, heap_channels=None, first=0, first_chann
         [
             heap_packets(
                 next(counts),
-                first + 2 * n_channels * time,
+                first + 2 * n_channels * start,
                 antenna,
                 first_channel + channel,
-                voltages[time : time + n_spectra, channel : channel + size, :, antenna].swapaxes(
+                voltages[start : start + n_spectra, channel : channel + size, :, antenna].swapaxes(
                     0, 1
                 ),
             )
             for channel in range(0, n_channels, size)
             for antenna in range(n_antennas)
         ]
-        for time in range(0, n_times, n_spectra)
+        for start in range(0, n_times, n_spectra)
     ]
+
+
+def send_and_wait(sender, packet):
+    """Returns once the receiver has taken the packet, so that its buffer never overflows."""
+    port = f":{sender.getpeername()[1]:04X}"
+    sender.send(packet)
+    while True:
+        sockets = [line.split() for line in Path("/proc/net/udp").read_text().splitlines()[1:]]
+        queues = [fields[4] for fields in sockets if fields[1].endswith(port)]
+        if all(queue.endswith(":00000000") for queue in queues):
+            return
+        time.sleep(0.001)
 
 
 def pcap(packets):

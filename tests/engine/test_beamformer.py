@@ -1,6 +1,8 @@
 """What the engine does whatever its back end: arguments, threads, and CHIME's configuration."""
 
+import sys
 import threading
+from concurrent.futures import ThreadPoolExecutor
 
 import astropy.units as u
 import numpy as np
@@ -125,34 +127,53 @@ def test_smearing_is_reported_and_warned_of():
     assert engine.smearing_loss == pytest.approx(1 - engine.process(x)[0, 0, 1] / 64, abs=1e-5)
 
 
-def test_no_block_sees_half_an_update(rng):
-    band, x = np.linspace(5e8, 7e8, 64), noise(rng, 2, 64, 1, 15)
-    gains, skies = noise(rng, 2, 64, 1, 15), unit_vectors(rng.uniform(-0.6, 0.6, (2, 2)))
-    options = {"time_average": 2, "tile_bytes": 1}
+def interleave(work, interruption):
+    """Does `work`. Before each line of gpubeam's in it, another thread does all of `interruption`."""
+
+    def trace(frame, event, _):
+        if not frame.f_globals["__name__"].startswith("gpubeam"):
+            return None
+        if event == "line":
+            other_thread.submit(interruption).result()
+        return trace
+
+    before = sys.gettrace()
+    with ThreadPoolExecutor(1) as other_thread:
+        sys.settrace(trace)
+        try:
+            return work()
+        finally:
+            sys.settrace(before)
+
+
+@pytest.mark.parametrize("backend", ["auto", "numpy"])
+@pytest.mark.parametrize("interrupted", ["block", "update"])
+def test_no_block_sees_half_an_update(rng, backend, interrupted):
+    band, x = np.linspace(5e8, 7e8, 3), noise(rng, 2, 3, 1, 15)
+    gains, skies = noise(rng, 2, 3, 1, 15), unit_vectors(rng.uniform(-0.6, 0.6, (2, 2)))
+    options = {"time_average": 2, "tile_bytes": 1, "threads": 1, "backend": backend}
     whole = [
         gb.Beamformer(ARRAY, band, gains=g, directions=s, **options).process(x)
         for g in gains
         for s in skies
     ]
     engine = gb.Beamformer(ARRAY, band, gains=gains[0], directions=skies[0], **options)
-    done = threading.Event()
     seen = set()
 
-    def control():
-        while not done.is_set():
-            engine.set_gains(gains[rng.integers(2)])
-            engine.set_directions(skies[rng.integers(2)])
+    def update():
+        engine.set_gains(gains[rng.integers(2)])
+        engine.set_directions(skies[rng.integers(2)])
 
-    thread = threading.Thread(target=control)
-    thread.start()
-    try:
-        for _ in range(30):
-            power = engine.process(x)
-            (index,) = [i for i, expected in enumerate(whole) if np.array_equal(power, expected)]
-            seen.add(index)
-    finally:
-        done.set()
-        thread.join()
+    def block():
+        power = engine.process(x)
+        (index,) = [i for i, expected in enumerate(whole) if np.array_equal(power, expected)]
+        seen.add(index)
+
+    for _ in range(4):
+        if interrupted == "block":
+            interleave(block, update)
+        else:
+            interleave(update, block)
     assert len(seen) > 1
 
 

@@ -14,9 +14,9 @@ from pathlib import Path
 import h5py
 import numpy as np
 import pytest
-from recorders import batches_of, pcap
+from recorders import batches_of, pcap, send_and_wait
 from reference import assert_close, phasors
-from support import mpiexec
+from support import free_ports, mpiexec
 
 import gpubeam as gb
 
@@ -80,7 +80,6 @@ def test_rows_come_at_once_and_changed_files_are_taken_up(folder):
             process.stdin.write(np.ones((64, 12), np.complex64).tobytes())
             process.stdin.flush()
             row = np.frombuffer(process.stdout.read(4), "<f4").item()
-        time.sleep(0.2)
         return row
 
     np.save("g.npy", np.ones(12))
@@ -172,23 +171,6 @@ def test_beams_of_a_lossy_capture_are_the_direct_sum_over_what_arrived(gpubeam, 
     assert f"{(~has_come).sum() / 96 - 1 / 8:.2%} of the antennas' samples" in printed
 
 
-def free_ports(count):
-    """The first of some ports in a row on 127.0.0.1."""
-    while True:
-        sockets = [socket.socket(socket.AF_INET, socket.SOCK_DGRAM) for _ in range(count)]
-        try:
-            sockets[0].bind(("127.0.0.1", 0))
-            first = sockets[0].getsockname()[1]
-            for number, other in enumerate(sockets[1:], first + 1):
-                other.bind(("127.0.0.1", number))
-            return first
-        except (OSError, OverflowError):
-            continue
-        finally:
-            for each in sockets:
-                each.close()
-
-
 @pytest.mark.parametrize("n_ranks", [1, 2])
 def test_a_simulated_stream_gives_the_beams_of_the_file(gpubeam, n_ranks):
     scene = "simulate --grid 3,4 --channels 4 --blocks 8 --sample-format int8 --overwrite"
@@ -239,8 +221,7 @@ def test_a_signal_ends_a_silent_stream_and_keeps_its_rows(folder, rng):
     ):
         sender.connect(("127.0.0.1", int(process.stderr.readline().rpartition(b":")[2])))
         for packet in (packet for batch in batches for heap in batch for packet in heap):
-            sender.send(packet)
-            time.sleep(0.001)
+            send_and_wait(sender, packet)
         deadline = time.monotonic() + 30
         while not Path("a.0000.h5").exists() and time.monotonic() < deadline:
             time.sleep(0.05)

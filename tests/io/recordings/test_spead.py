@@ -1,17 +1,20 @@
 """SPEAD heaps, written here by the standard: whatever is lost costs only itself."""
 
+import itertools
 import socket
 import struct
 import threading
 import time
 import tracemalloc
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
-from recorders import batches_of, heap_packets, pcap, read
+from recorders import batches_of, heap_packets, pcap, read, send_and_wait
 
 import gpubeam as gb
 from gpubeam.io.recordings.recording import first_timestamp, take_losses
+from gpubeam.io.recordings.spead import file as spead_file
 from gpubeam.io.recordings.spead import order as spead_order
 from gpubeam.io.recordings.spead import stream as spead_stream
 from gpubeam.io.recordings.spead.packets import is_sound, keep_sound_packets
@@ -195,15 +198,30 @@ STOP = struct.pack(
 
 
 def listen(packets, monkeypatch):
-    """A recording on a free port of 127.0.0.1, and the thread that sends these packets to it."""
-    monkeypatch.setattr(spead_stream, "QUIET_SECONDS", 0.5)
+    """A recording on a free port of 127.0.0.1, and the thread that sends these packets to it.
+
+    The receiver's clock stands still until it has read the last stop heap, so that a sender which
+    is held up does not seem to have fallen silent.
+    """
+    readers, open_reader = [], spead_file.open_reader
+
+    def open_and_note(*arguments):
+        readers.append(open_reader(*arguments))
+        return readers[0]
+
+    def clock():
+        return next(ticks) if readers[0].n_stops == packets.count(STOP) else 0
+
+    ticks = itertools.count(step=0.5)
+    monkeypatch.setattr(spead_file, "open_reader", open_and_note)
+    monkeypatch.setattr(spead_stream, "time", SimpleNamespace(monotonic=clock, sleep=time.sleep))
     recording, threads = gb.open_recording("udp://127.0.0.1:0", **STATED), []
 
     def send(port):
         with socket.socket(socket.AF_INET, socket.SOCK_DGRAM) as sender:
+            sender.connect(("127.0.0.1", port))
             for packet in packets:
-                sender.sendto(packet, ("127.0.0.1", port))
-                time.sleep(0.002)
+                send_and_wait(sender, packet)
 
     def begin(news):
         threads.append(threading.Thread(target=send, args=[int(news.rpartition(":")[2])]))
@@ -258,6 +276,7 @@ def test_an_engine_that_falls_behind_loses_whole_batches_and_keeps_time(voltages
     with pytest.warns(UserWarning, match="fallen behind"):
         recording, sender = listen([*flat(batches_of(voltages, N_SPECTRA)), STOP], monkeypatch)
         sender.join()
+        recording._contents.listener._thread.join()  # The engine reads only when all is over.
         blocks = list(recording.blocks(N_SPECTRA))
     is_kept = np.array([mask is None for _, mask in blocks])
     assert len(blocks) == 40 and 0 < is_kept.sum() < 20
