@@ -9,7 +9,7 @@ from contextlib import ExitStack
 from pathlib import Path
 
 import pytest
-from support import ROOT
+from support import ROOT, free_ports
 
 import gpubeam as gb
 from gpubeam.cli.main import main
@@ -38,7 +38,9 @@ def run_lines(lines):
 
 def run_page(page, *, on_gpu):
     names, n_run = {}, 0
-    for label, language, text in BLOCK.findall(page.read_text("utf-8")):
+    # Two pages that run at the same time must not listen on the same port.
+    content = page.read_text("utf-8").replace("127.0.0.1:7148", f"127.0.0.1:{free_ports(1)}")
+    for label, language, text in BLOCK.findall(content):
         if language == "console":
             run_lines(text.splitlines())
         elif language == "python" and (on_gpu or label != "gpu"):
@@ -51,7 +53,8 @@ def run_page(page, *, on_gpu):
 
 @pytest.mark.parametrize(
     "page",
-    [p for p in PAGES if BLOCK.search(p.read_text("utf-8"))] + RELEASED,
+    [p for p in PAGES if BLOCK.search(p.read_text("utf-8"))]
+    + [pytest.param(page, marks=pytest.mark.slow) for page in RELEASED],
     ids=lambda p: str(p.relative_to(ROOT)),
 )
 def test_examples(page, tmp_path, monkeypatch):
