@@ -10,7 +10,6 @@ from numpy.typing import ArrayLike
 
 from gpubeam.checks import as_real
 from gpubeam.dtypes import FloatArray
-from gpubeam.geometry.earth_orientation import earth_orientation
 from gpubeam.geometry.site import Site
 
 EARTH_RATE = 7.2921e-5  # radians a second: no source crosses the sky faster
@@ -31,7 +30,7 @@ def sky_directions(site: Site, sources: Any, mjd: Any, seconds: ArrayLike = 0.0)
     """
     if not isinstance(site, Site):
         raise TypeError(f"site must be a Site, got {type(site).__name__}")
-    with offline(), earth_orientation():
+    with offline():
         from astropy import units
         from astropy.coordinates import SkyCoord, get_body
 
@@ -56,7 +55,7 @@ def to_equatorial(
     site: Site, directions: FloatArray, mjd: float, seconds: float = 0.0
 ) -> FloatArray:
     """(n, 2) ICRS right ascensions and declinations in degrees."""
-    with offline(), earth_orientation():
+    with offline():
         from astropy import units
         from astropy.coordinates import SkyCoord
 

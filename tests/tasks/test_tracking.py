@@ -14,7 +14,6 @@ from reference import assert_close, phasors
 from support import ROOT, mpiexec
 
 import gpubeam as gb
-from gpubeam.geometry.earth_orientation import installed_table
 from gpubeam.geometry.sky import as_time, offline
 from gpubeam.io.tables.vectors import POSITION, format_table, read_targets
 
@@ -115,20 +114,12 @@ def test_directions_from_python():
     np.testing.assert_allclose(found, np.stack(expected, axis=1), atol=1e-9)
 
 
-def test_the_earth_turns_as_astropy_s_own_readers_say():
-    table, final, rapid = installed_table(), iers.IERS_B.read(), iers.IERS_A.read(iers.IERS_A_FILE)
-    rapid = rapid[rapid["MJD"] > final["MJD"][-1]]
-    for name, rapid_name in zip(
-        table.colnames, ["MJD", "PM_x_A", "PM_y_A", "UT1_UTC_A"], strict=True
-    ):
-        assert (table[name] == np.concatenate([final[name], rapid[rapid_name]])).all()
-
-
 def test_a_program_s_own_earth_orientation_table_is_used():
     """If the Earth has turned further by a second of UT1, the sky is that of a second later."""
-    site, source, table = gb.Site(*SOUTH), (128.8, -45.2), installed_table().copy()
+    site, source = gb.Site(*SOUTH), (128.8, -45.2)
+    with offline():
+        table = iers.IERS_B.open().copy()
     later = gb.sky_directions(site, source, 60676.0, 1.0)
-    assert iers.earth_orientation_table.get() is not installed_table()
     table["UT1_UTC"] += 1 * units.s
     with iers.earth_orientation_table.set(table):
         np.testing.assert_allclose(gb.sky_directions(site, source, 60676.0), later, atol=1e-8)
