@@ -128,7 +128,7 @@ def test_smearing_is_reported_and_warned_of():
 
 
 def interleave(work, interruption):
-    """Does `work`. Before each line of gpubeam's in it, another thread does all of `interruption`."""
+    """Does `work`, and before each line of gpubeam has another thread do `interruption`."""
 
     def trace(frame, event, _):
         if not frame.f_globals["__name__"].startswith("gpubeam"):

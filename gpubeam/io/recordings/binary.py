@@ -5,7 +5,7 @@ from pathlib import Path
 from gpubeam.io.recordings.description import Description
 from gpubeam.io.recordings.recording import Contents, Header
 from gpubeam.io.recordings.storage import Storage
-from gpubeam.io.recordings.timeline import ByteSpan, block_length, equal_blocks, join
+from gpubeam.io.recordings.timeline import ByteSpan, block_length, blocks_in_files, join
 from gpubeam.names import option
 from gpubeam.samples import AXES, Layout
 
@@ -21,7 +21,7 @@ def read(path: Path, stated: Description) -> Contents:
     storage = described_storage(path, stated)
     length = block_length(path, storage, stated.block_samples)
     span = ByteSpan(path, stated.header_bytes, max(0, path.stat().st_size - stated.header_bytes))
-    samples = join(equal_blocks([span], storage, length), storage.layout)
+    samples = join(blocks_in_files([span], storage, length), storage.layout)
     return Contents((path,), storage.layout, Header(), *samples)
 
 

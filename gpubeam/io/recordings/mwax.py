@@ -13,7 +13,7 @@ from gpubeam.io.recordings.dada import header as dada_header
 from gpubeam.io.recordings.description import Description
 from gpubeam.io.recordings.recording import Contents, Header
 from gpubeam.io.recordings.storage import Storage
-from gpubeam.io.recordings.timeline import MAX_LOST, ByteSpan, Segment, equal_blocks, join
+from gpubeam.io.recordings.timeline import MAX_LOST, ByteSpan, Segment, blocks_in_files, join
 from gpubeam.names import option
 from gpubeam.samples import Layout
 
@@ -52,7 +52,7 @@ def read(path: Path, stated: Description) -> Contents:
             continue
         if segments and (gap := start - segments[-1].first - segments[-1].length) > 0:
             warnings.warn(f"{gap / rate:g} lost seconds before {file} are masked", stacklevel=2)
-        blocks = equal_blocks([ByteSpan(file, offset, n_bytes)], storage, length)
+        blocks = blocks_in_files([ByteSpan(file, offset, n_bytes)], storage, length)
         segments += [block._replace(first=start + block.first) for block in blocks]
     if not segments:
         raise first.error("this MWAX subfile holds no samples")

@@ -9,7 +9,7 @@ from gpubeam.io import containers
 from gpubeam.io.recordings.description import Description
 from gpubeam.io.recordings.recording import Contents, Header
 from gpubeam.io.recordings.storage import array_storage
-from gpubeam.io.recordings.timeline import ByteSpan, Segment, equal_blocks, join
+from gpubeam.io.recordings.timeline import ByteSpan, Segment, blocks_in_files, join
 
 SUFFIXES: tuple[str, ...] = (".npy",)
 OWN_OPTIONS: tuple[str, ...] = ()
@@ -24,7 +24,7 @@ def read(path: Path, stated: Description) -> Contents:
     storage, n_samples = array_storage(path, shape, dtype, stated)
     n_bytes = path.stat().st_size - offset
     if n_bytes < math.prod(shape) * dtype.itemsize and storage.axes[0] == "time" and not is_fortran:
-        (segment,) = equal_blocks([ByteSpan(path, offset, n_bytes)], storage, 1)
+        (segment,) = blocks_in_files([ByteSpan(path, offset, n_bytes)], storage, 1)
         message = f"{path} is cut short: it holds {segment.length:,} of {n_samples:,} samples"
         warnings.warn(message, stacklevel=2)
     else:

@@ -6,6 +6,7 @@ from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
 from decimal import Decimal
+from fractions import Fraction
 from pathlib import Path
 from typing import Protocol
 
@@ -39,7 +40,7 @@ class Header:
     sample_time: float | None = None  # s
     oversampling: float = 1.0  # the sample rate over the channel width
     epoch: Decimal | None = None  # MJD, in UTC
-    samples_before: float = 0  # from the epoch to the first sample
+    samples_before: Fraction | int = 0  # from the epoch to the first sample
 
 
 class Losses:
@@ -163,7 +164,7 @@ def make_recording(
     sample_time = _sample_time(name, header, stated, width)
     start = stated.start_mjd
     if start is None and header.epoch is not None:
-        start = float(header.epoch + Decimal(header.samples_before * sample_time) / 86400)
+        start = float(header.epoch + Decimal(float(header.samples_before) * sample_time) / 86400)
     return Recording(
         paths=contents.paths,
         file_format=file_format,

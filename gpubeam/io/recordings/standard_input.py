@@ -13,7 +13,13 @@ from gpubeam.io.recordings.guppi import stream as guppi_stream
 from gpubeam.io.recordings.pipe import NAME, Pipe
 from gpubeam.io.recordings.recording import Contents, Header
 from gpubeam.io.recordings.storage import MAX_BLOCK_BYTES
-from gpubeam.io.recordings.timeline import Block, block_length, warn_dropped
+from gpubeam.io.recordings.timeline import (
+    Block,
+    ByteSpan,
+    block_length,
+    equal_blocks,
+    read_in_order,
+)
 from gpubeam.names import option
 
 # Seconds that a stream has to show a header, if the options describe it in full without one.
@@ -54,15 +60,18 @@ def _read_bare(pipe: Pipe, stated: Description, *, is_certain: bool) -> Contents
     block_bytes = length * storage.sample_bytes
     check_limit("a block's size in bytes", block_bytes, MAX_BLOCK_BYTES)
 
+    def spans(most: int) -> Iterator[ByteSpan]:
+        n_blocks = most if storage.axes[0] == "time" else 1
+        position = 0
+        while content := pipe.read(n_blocks * block_bytes, block_bytes):
+            yield ByteSpan(content, 0, len(content), position)
+            position += len(content)
+
     def read_blocks(channels: slice, most: int) -> Iterator[Block]:
         if not is_certain and (found := _guess_format(pipe)) != "binary":
             raise ValueError(f"{NAME} has a header after all; give {option('file_format', found)}")
         pipe.skip(stated.header_bytes)
-        n_blocks = most if storage.axes[0] == "time" else 1
-        while content := pipe.read(n_blocks * block_bytes, block_bytes):
-            warn_dropped(NAME, len(content) % block_bytes, length)
-            n_times = len(content) // block_bytes * length
-            for voltages in storage.read_bytes(content, n_times, range(0, n_times, most), channels):
-                yield voltages, None
+        segments = equal_blocks(spans(most), storage, length)
+        yield from read_in_order(segments, 0, storage.layout, channels, most)
 
     return Contents((), storage.layout, Header(), None, read_blocks)

@@ -58,7 +58,7 @@ class Storage:
         return tuple(chosen.get(name, slice(None)) for name in self.axes)
 
     def read_bytes(
-        self, content: bytes, length: int, times: range, channels: slice
+        self, content: bytes | memoryview, length: int, times: range, channels: slice
     ) -> Iterator[AnyArray]:
         """Pieces of `times.step` samples from a block of `length` samples in memory."""
         block = np.ndarray(self.shape(length), self.dtype, content)

@@ -1,7 +1,11 @@
-"""Puts the stretches of samples that a recording holds at their times, and masks the gaps."""
+"""Puts the stretches of samples that a recording holds at their times, and masks the gaps.
+
+Files and pipes share this code. A file's stretches are all known beforehand, and a pipe's come one
+at a time.
+"""
 
 import warnings
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
@@ -10,6 +14,7 @@ from typing import NamedTuple
 import numpy as np
 
 from gpubeam.dtypes import AnyArray, BoolArray
+from gpubeam.io.recordings import pipe
 from gpubeam.io.recordings.storage import Storage
 from gpubeam.names import option, warn_unused
 from gpubeam.samples import Layout, storage_dtype
@@ -32,28 +37,58 @@ class Segment(NamedTuple):
 
 
 class ByteSpan(NamedTuple):
-    """The part of a stream of bytes that one file holds."""
+    """Some consecutive bytes of a recording: in a file, or as they were read from a pipe."""
 
-    path: Path
-    offset: int  # in the file
+    source: Path | bytes
+    offset: int  # in the source
     n_bytes: int
-    position: int = 0  # in the stream
+    position: int = 0  # in the whole recording
+
+    @property
+    def name(self) -> str:
+        return str(self.source) if isinstance(self.source, Path) else pipe.NAME
+
+    @property
+    def end(self) -> int:
+        return self.position + self.n_bytes
+
+    def cut(self, start: int, end: int) -> "ByteSpan":
+        """The bytes between two positions in the recording."""
+        return ByteSpan(self.source, self.offset + start - self.position, end - start, start)
+
+    def content(self) -> memoryview:
+        if isinstance(self.source, Path):
+            return np.fromfile(self.source, np.uint8, self.n_bytes, offset=self.offset).data
+        return memoryview(self.source)[self.offset : self.offset + self.n_bytes]
+
+    def as_segment(self, first: int, storage: Storage) -> Segment:
+        """These bytes as one stored block, whose first sample has the time `first`."""
+        length = self.n_bytes // storage.sample_bytes
+        if isinstance(self.source, Path):
+            read = partial(storage.read_file, self.source, self.offset, length)
+        else:
+            read = partial(storage.read_bytes, self.content(), length)
+        return Segment(first, length, read)
 
 
 def join(segments: Sequence[Segment], layout: Layout) -> tuple[int, Reader]:
-    """The samples from the first segment to the last, and their reader. Overlaps are read once."""
+    """The number of samples from the first segment to the last, and their reader."""
     ordered = sorted(segments, key=lambda segment: segment.first)
     start = ordered[0].first
+    end = max(segment.first + segment.length for segment in ordered)
+    return end - start, partial(read_in_order, ordered, start, layout)
 
-    def read(channels: slice, most: int) -> Iterator[Block]:
-        reached = start
-        for first, length, read_segment in ordered:
-            yield from lost_blocks(layout, first - reached, channels, most)
-            for voltages in read_segment(range(max(0, reached - first), length, most), channels):
-                yield voltages, None
-            reached = max(reached, first + length)
 
-    return max(segment.first + segment.length for segment in ordered) - start, read
+def read_in_order(
+    segments: Iterable[Segment], start: int, layout: Layout, channels: slice, most: int
+) -> Iterator[Block]:
+    """Blocks from the time `start` on. Gaps are masked, and overlaps are read once."""
+    reached = start
+    for first, length, read in segments:
+        yield from lost_blocks(layout, first - reached, channels, most)
+        for voltages in read(range(max(0, reached - first), length, most), channels):
+            yield voltages, None
+        reached = max(reached, first + length)
 
 
 def lost_blocks(layout: Layout, n_samples: int, channels: slice, most: int) -> Iterator[Block]:
@@ -89,53 +124,66 @@ def block_length(name: object, storage: Storage, block_samples: int | None) -> i
     return block_samples
 
 
-def equal_blocks(spans: Sequence[ByteSpan], storage: Storage, length: int) -> list[Segment]:
-    """The whole blocks of `length` samples in a stream, of which files hold some spans in order.
+def equal_blocks(spans: Iterable[ByteSpan], storage: Storage, length: int) -> Iterator[Segment]:
+    """The whole blocks of `length` samples in some spans of a recording.
 
-    Blocks start at the stream's byte 0, and may run from one file on into the next.
+    Blocks start at the recording's byte 0, and may run from one span on into the next.
     """
-    block_bytes, segments = length * storage.sample_bytes, []
-    for index, (path, offset, n_bytes, position) in enumerate(spans):
-        first, end = -(-position // block_bytes), (position + n_bytes) // block_bytes
-        # Where time comes first, all of a file's samples are one large block.
-        step = max(1, end - first) if storage.axes[0] == "time" else 1
-        for block in range(first, end, step):
-            start = offset + block * block_bytes - position
-            read = partial(storage.read_file, path, start, step * length)
-            segments.append(Segment(block * length, step * length, read))
-        left = (position + n_bytes) % block_bytes if end >= first else 0
-        parts = _parts_of(spans[index:], end * block_bytes, block_bytes) if left else None
-        if parts:
-            read = partial(_read_parts, parts, storage, length)
-            segments.append(Segment(end * length, length, read))
-        elif segments:
-            warn_dropped(path, left, length)
+    block_bytes = length * storage.sample_bytes
+    unfinished: list[ByteSpan] = []  # the start of a block whose end is still to come
+    has_blocks = False
+    for span in _without_overlaps(spans):
+        first_boundary = span.position + -span.position % block_bytes
+        last_boundary = span.end - span.end % block_bytes
+        if unfinished and unfinished[-1].end == span.position:
+            unfinished.append(span.cut(span.position, min(first_boundary, span.end)))
+            if span.end < first_boundary:
+                continue
+            has_blocks = True
+            first = unfinished[0].position // storage.sample_bytes
+            yield Segment(first, length, partial(_read_joined, unfinished, storage, length))
+
+        # Where time comes first, all the whole blocks of a span are one large block.
+        is_time_first = storage.axes[0] == "time"
+        step = max(block_bytes, last_boundary - first_boundary) if is_time_first else block_bytes
+        for start in range(first_boundary, last_boundary, step):
+            has_blocks = True
+            yield span.cut(start, start + step).as_segment(start // storage.sample_bytes, storage)
+        has_tail = span.position <= last_boundary < span.end
+        unfinished = [span.cut(last_boundary, span.end)] if has_tail else []
+    if unfinished and has_blocks:
+        warn_dropped(unfinished[-1].name, sum(span.n_bytes for span in unfinished), length)
+
+
+def blocks_in_files(spans: Sequence[ByteSpan], storage: Storage, length: int) -> list[Segment]:
+    """All the `equal_blocks` of some files, which are refused if they have none."""
+    segments = list(equal_blocks(spans, storage, length))
     if not segments:
         raise ValueError(
-            f"{spans[0].path} has {spans[0].n_bytes:,} bytes of samples from byte "
-            f"{spans[0].offset}, less than one block of {block_bytes:,}"
+            f"{spans[0].name} has {spans[0].n_bytes:,} bytes of samples from byte "
+            f"{spans[0].offset}, less than one block of {length * storage.sample_bytes:,}"
         )
     return segments
 
 
-def _parts_of(spans: Sequence[ByteSpan], position: int, n_bytes: int) -> list[ByteSpan] | None:
-    """The spans that together hold just these bytes of the stream, if all of them are there."""
-    parts, end = [], position + n_bytes
+def _without_overlaps(spans: Iterable[ByteSpan]) -> Iterator[ByteSpan]:
+    """Leaves out the bytes that an earlier span has reached. It warns of those, and of gaps."""
+    reached = None
     for span in spans:
-        if span.position > position:
-            return None
-        if (count := min(end, span.position + span.n_bytes) - position) > 0:
-            parts.append(ByteSpan(span.path, span.offset + position - span.position, count))
-            position += count
-        if position == end:
-            return parts
-    return None
+        if reached is None:
+            reached = span.position
+        if span.position > reached:
+            message = f"{span.name}: {span.position - reached:,} lost bytes are masked"
+            warnings.warn(message, stacklevel=2)
+        if span.position < reached:
+            warnings.warn(f"{span.name}: repeated bytes are left out", stacklevel=2)
+        if span.end > reached:
+            yield span.cut(max(reached, span.position), span.end)
+            reached = span.end
 
 
-def _read_parts(
-    parts: Sequence[ByteSpan], storage: Storage, length: int, times: range, channels: slice
+def _read_joined(
+    spans: Sequence[ByteSpan], storage: Storage, length: int, times: range, channels: slice
 ) -> Iterator[AnyArray]:
-    content = b"".join(
-        np.fromfile(part.path, np.uint8, part.n_bytes, offset=part.offset).data for part in parts
-    )
+    content = b"".join(span.content() for span in spans)
     return storage.read_bytes(content, length, times, channels)

@@ -5,7 +5,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from hypothesis import given, settings
+from hypothesis import assume, given, settings
 from hypothesis import strategies as st
 from recorders import as_standard_input, dada, guppi, read
 
@@ -88,7 +88,10 @@ def test_a_block_that_is_cut_in_its_header_s_padding(tmp_path):
 )
 def test_guppi_blocks_off_the_grid(tmp_path, packets, kept):
     (tmp_path / "a.raw").write_bytes(b"".join(block(400 + packet) for packet in packets))
-    assert true_times(tmp_path / "a.raw") == {800 + 2 * p + i for p in kept for i in range(8)}
+    expected = {800 + 2 * p + i for p in kept for i in range(8)}
+    assert true_times(tmp_path / "a.raw") == expected
+    with as_standard_input(tmp_path / "a.raw") as pipe:
+        assert true_times(pipe) == expected
 
 
 @pytest.mark.parametrize(
@@ -110,21 +113,33 @@ def test_a_count_that_starts_again_is_refused(tmp_path):
         read(tmp_path / "a.raw")
 
 
+def whole_samples(byte_positions):
+    return {t for t in range(200) if byte_positions >= set(range(4 * t, 4 * t + 4))}
+
+
 @settings(max_examples=150)
 @given(st.lists(st.tuples(st.integers(1, 30), st.sampled_from(FATES[2:8])), max_size=8))
 def test_dada_files_split_at_any_byte(files):
-    stream, position, present = counting(0, 200), 40, set()
+    stream, position, present, piped = counting(0, 200), 40, set(), b""
+    starts, can_be_piped = set(), set()
     keys = {"NBIT": 16, "NPOL": 1, "NCHAN": 1, "BW": 1e-3, "UTC_START": "2023-02-25-00:00:00"}
     with tempfile.TemporaryDirectory() as folder:
         for n_bytes, fate in [(9, "kept"), *files]:
             start = position - 3 * (fate == "repeated")
             end = position + n_bytes - (fate == "cut")
             if fate != "lost":
+                assume(start not in starts)  # Of two files with one OBS_OFFSET, one is read.
+                starts.add(start)
                 content = dada(stream[start:end], OBS_OFFSET=start, **keys)
                 Path(folder, f"obs_{position:016d}.000000.dada").write_bytes(content)
                 present |= set(range(start, end))
+                # A pipe cannot go back to fill a gap.
+                can_be_piped |= set(range(max(start, max(can_be_piped, default=0)), end))
+                piped += content
             position += n_bytes
         other_night = keys | {"UTC_START": "2023-02-26-00:00:00", "OBS_OFFSET": 400}
         Path(folder, f"obs_{400:016d}.000000.dada").write_bytes(dada(stream, **other_night))
-        expected = {t for t in range(200) if present >= set(range(4 * t, 4 * t + 4))}
-        assert true_times(Path(folder, f"obs_{40:016d}.000000.dada")) == expected
+        assert true_times(Path(folder, f"obs_{40:016d}.000000.dada")) == whole_samples(present)
+        Path(folder, "all").write_bytes(piped)
+        with as_standard_input(Path(folder, "all")) as pipe:
+            assert true_times(pipe) == whole_samples(can_be_piped)

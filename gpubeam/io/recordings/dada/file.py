@@ -2,6 +2,7 @@
 
 import re
 import warnings
+from fractions import Fraction
 from pathlib import Path
 
 import numpy as np
@@ -9,24 +10,20 @@ import numpy as np
 from gpubeam.io.containers import first_bytes
 from gpubeam.io.recordings.cards import Cards
 from gpubeam.io.recordings.dada import header as dada_header
+from gpubeam.io.recordings.dada.order import (
+    IDENTITY,
+    MEANING,
+    changed_key,
+    is_too_long,
+    position_of,
+)
 from gpubeam.io.recordings.dada.storage import make_storage
 from gpubeam.io.recordings.description import Description
 from gpubeam.io.recordings.recording import Contents
-from gpubeam.io.recordings.timeline import MAX_LOST, ByteSpan, equal_blocks, join
+from gpubeam.io.recordings.timeline import MAX_LOST, ByteSpan, blocks_in_files, join
 
 SUFFIXES: tuple[str, ...] = (".dada",)
 OWN_OPTIONS: tuple[str, ...] = ("block_samples",)
-# Files with other values of these keys are of another time, band or source.
-IDENTITY = (
-    "UTC_START",
-    "MJD_START",
-    "PICOSECONDS",
-    "FREQ",
-    "CHAN0_IDX",
-    "STREAM_SUBBAND_ID",
-    "SOURCE",
-)
-MEANING = ("BW", "TSAMP", "NBIT", "NDIM", "NPOL", "NCHAN", "NANT", "ORDER", "ENCODING", "ENDIAN")
 
 
 def recognizes(path: Path) -> bool:
@@ -48,30 +45,31 @@ def read(path: Path, stated: Description) -> Contents:
     is_aligned = len(spans) == 1 and position % storage.sample_bytes == 0
     origin = 0 if is_cut_anywhere and not is_aligned else position
     spans = [span._replace(position=span.position - origin) for span in spans]
-    segments = equal_blocks(spans, storage, length)
-    samples_before = origin / storage.sample_bytes + segments[0].first
+    segments = blocks_in_files(spans, storage, length)
+    samples_before = Fraction(origin, storage.sample_bytes) + segments[0].first
     layout = storage.layout
     header = dada_header.make_header(cards, layout.n_channels, stated, samples_before)
-    return Contents(tuple(span.path for span in spans), layout, header, *join(segments, layout))
+    paths = tuple(Path(span.name) for span in spans)
+    return Contents(paths, layout, header, *join(segments, layout))
 
 
 def _chain(path: Path, first: Cards, offset: int, block_bytes: int) -> list[ByteSpan]:
     """This file's samples and those of the files that go on from it, in order."""
-    files = {first.integer("OBS_OFFSET", 0, 2**62, 0): (path, first, offset)}
+    files = {position_of(first): (path, first, offset)}
     start = min(files)
     for other in _alike_in_name(path):
         try:
             cards, other_offset = dada_header.read_header(other)
-            position = cards.integer("OBS_OFFSET", 0, 2**62, 0)
+            position = position_of(cards)
         except ValueError as error:
             if other.name > path.name:
                 warnings.warn(f"{error}; so that file is not read", stacklevel=2)
             continue
-        if position < start or any(_differs(first, cards, key) for key in IDENTITY):
+        if position < start or changed_key(first, cards, IDENTITY):
             continue
-        changed = [key for key in MEANING if _differs(first, cards, key)]
+        changed = changed_key(first, cards, MEANING)
         if changed or position in files:
-            cause = f"its {changed[0]} differs" if changed else "its OBS_OFFSET is another file's"
+            cause = f"its {changed} differs" if changed else "its OBS_OFFSET is another file's"
             if position > start or "UTC_START" in first.values:
                 warnings.warn(f"{other} is not read with {path.name}: {cause}", stacklevel=2)
         else:
@@ -79,13 +77,11 @@ def _chain(path: Path, first: Cards, offset: int, block_bytes: int) -> list[Byte
 
     spans: list[ByteSpan] = []
     for position, (file, cards, data_offset) in sorted(files.items()):
-        gap = position - spans[-1].position - spans[-1].n_bytes if spans else 0
-        if spans and gap > MAX_LOST * max(block_bytes, *(span.n_bytes for span in spans[-2:])):
+        gap = position - spans[-1].end if spans else 0
+        if spans and is_too_long(gap, max(block_bytes, *(span.n_bytes for span in spans[-2:]))):
             message = f"{file} is not read: its OBS_OFFSET is over {MAX_LOST:,} files later"
             warnings.warn(message, stacklevel=2)
             continue
-        if gap > 0:
-            warnings.warn(f"{gap:,} lost bytes before {file} are masked", stacklevel=2)
         is_followed = position + cards.integer("FILE_SIZE", 0, 2**62, 0) in files.keys() - {
             position
         }
@@ -102,10 +98,6 @@ def _alike_in_name(path: Path) -> list[Path]:
     pattern = re.compile(rf"{re.escape(found[1])}\d+(\.\d+)?{re.escape(found[3])}")
     alike = (other for other in path.parent.iterdir() if pattern.fullmatch(other.name))
     return sorted(other for other in alike if other.name != path.name and other.is_file())
-
-
-def _differs(first: Cards, cards: Cards, key: str) -> bool:
-    return first.values.get(key) != cards.values.get(key)
 
 
 def _data_bytes(path: Path, cards: Cards, offset: int, block_bytes: int, is_followed: bool) -> int:

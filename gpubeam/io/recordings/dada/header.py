@@ -5,6 +5,7 @@ import re
 import warnings
 from datetime import datetime
 from decimal import Decimal
+from fractions import Fraction
 from pathlib import Path
 
 from gpubeam.io.containers import first_bytes
@@ -79,7 +80,7 @@ def read_epoch(cards: Cards) -> Decimal | None:
 
 
 def make_header(
-    cards: Cards, n_channels: int, stated: Description, samples_before: float
+    cards: Cards, n_channels: int, stated: Description, samples_before: Fraction
 ) -> Header:
     oversampling = _oversampling(cards)
     centre, width = _band(cards, n_channels)

@@ -3,23 +3,22 @@
 import re
 import warnings
 from collections.abc import Iterator
-from functools import partial
 from pathlib import Path
-from typing import BinaryIO
+from typing import BinaryIO, NamedTuple
 
 from gpubeam.io.containers import first_bytes
 from gpubeam.io.recordings.cards import Cards
 from gpubeam.io.recordings.description import Description
 from gpubeam.io.recordings.guppi import header as guppi_header
+from gpubeam.io.recordings.guppi import order
 from gpubeam.io.recordings.guppi.header import CARD_BYTES, BlockShape, padded, read_cards
-from gpubeam.io.recordings.guppi.order import FoundBlock, order_blocks, packets_per_block
+from gpubeam.io.recordings.guppi.order import FoundBlock
 from gpubeam.io.recordings.recording import Contents
-from gpubeam.io.recordings.timeline import Segment, join, warn_dropped
+from gpubeam.io.recordings.timeline import ByteSpan, join, warn_dropped
 
 SUFFIXES: tuple[str, ...] = (".raw",)
 OWN_OPTIONS: tuple[str, ...] = ()
 _SEARCH_BYTES = 2**22
-_NO_COUNT = -1  # in place of a PKTIDX that a header lacks
 
 
 def recognizes(path: Path) -> bool:
@@ -32,26 +31,19 @@ def read(path: Path, stated: Description) -> Contents:
         cards, _ = read_cards(file.read, path, 0)
     shape = guppi_header.block_shape(cards)
     scan = _Scan(cards, shape, paths)
-    packets = [block.packet for block in scan.blocks if block.packet != _NO_COUNT]
-    if 2 * len(packets) > len(scan.blocks) and len(set(packets)) >= min(2, len(packets)):
-        step = packets_per_block(cards, shape, packets)
-        counted = [block for block in scan.blocks if block.packet != _NO_COUNT]
-        blocks = order_blocks(counted, step or 1, shape)
-        first_packet: int | None = blocks[0].packet
-        starts = [(b.packet - blocks[0].packet) * shape.stride // (step or 1) for b in blocks]
-    else:
-        scan.check_unbroken()
-        blocks, first_packet, step = scan.blocks, None, None
-        starts = [index * shape.stride for index in range(len(blocks))]
-
+    counted = order.counted_blocks(scan.blocks)
     width = guppi_header.channel_width(cards, shape)
     storage = guppi_header.make_storage(cards, shape, width, stated)
-    header = guppi_header.make_header(cards, width, first_packet, step and shape.stride / step)
-    segments = [
-        Segment(start, shape.n_times, partial(storage.read_file, b.path, b.data, shape.n_times))
-        for start, b in zip(starts, blocks, strict=True)
-    ]
-    return Contents(paths, storage.layout, header, *join(segments, storage.layout))
+    if counted:
+        step = order.packets_per_block(cards, shape, [block.packet for block in counted])
+        blocks = order.order_file(counted, step or 1, shape)
+        header = guppi_header.make_header(cards, shape, width, blocks[0].packet, step)
+        segments = order.by_count(blocks, blocks[0].packet, step or 1, shape, storage)
+    else:
+        scan.check_unbroken()
+        header = guppi_header.make_header(cards, shape, width, None, None)
+        segments = order.by_arrival(scan.blocks, shape, storage)
+    return Contents(paths, storage.layout, header, *join(list(segments), storage.layout))
 
 
 def sequence(path: Path) -> tuple[Path, ...]:
@@ -62,6 +54,15 @@ def sequence(path: Path) -> tuple[Path, ...]:
     pattern = re.compile(rf"{re.escape(found[1])}\.\d{{4}}\.raw")
     later = [p for p in path.parent.iterdir() if pattern.fullmatch(p.name) and p.name > path.name]
     return (path, *sorted(later))
+
+
+class _Extent(NamedTuple):
+    """A block, and where in its file its header and its samples end, before any padding."""
+
+    block: FoundBlock
+    header_end: int
+    samples_end: int
+    next_header: int
 
 
 class _Scan:
@@ -86,20 +87,22 @@ class _Scan:
         """Without PKTIDX, nothing says how much time went with a missing or damaged part."""
         if self._first_break is not None and self._first_break[0] < len(self.blocks):
             raise self._first_break[1].error("it is damaged, and no PKTIDX says how much was lost")
-        if self.blocks[-1].path != self._paths[0]:
-            first, last = (int(path.name[-8:-4]) for path in (self._paths[0], self.blocks[-1].path))
-            if last - first != self._paths.index(self.blocks[-1].path):
+        last_path = Path(self.blocks[-1].samples.name)
+        if last_path != self._paths[0]:
+            first, last = (int(path.name[-8:-4]) for path in (self._paths[0], last_path))
+            if last - first != self._paths.index(last_path):
                 raise self._first.error(
                     "a file of the sequence is missing, and no PKTIDX says how long it was"
                 )
 
     def _scan_file(self, file: BinaryIO, path: Path) -> None:
-        offset, size, latest = 0, path.stat().st_size, None
+        offset, size = 0, path.stat().st_size
+        latest: _Extent | None = None
         while offset < size:
             found = self._read_block(file, path, offset)
-            if found is not None and found[0].data + self._shape.n_bytes <= size:
-                latest, offset = found
-                self.blocks.append(latest)
+            if found is not None and found.samples_end <= size:
+                latest, offset = found, found.next_header
+                self.blocks.append(found.block)
                 continue
             # The next header may even lie within the latest block, if that was cut short.
             starts = self._header_starts(
@@ -117,12 +120,12 @@ class _Scan:
                 warn_dropped(path, size - offset, block_samples=2)
             offset, latest = resumed, None
 
-    def _read_block(self, file: BinaryIO, path: Path, offset: int) -> tuple[FoundBlock, int] | None:
-        """The block at an offset and the offset of the next, or None if no header stands there."""
+    def _read_block(self, file: BinaryIO, path: Path, offset: int) -> _Extent | None:
+        """The block at an offset, or None if no header stands there."""
         file.seek(offset)
         try:
             cards, n_bytes = read_cards(file.read, path, offset)
-            packet = cards.integer("PKTIDX", 0, 2**63, _NO_COUNT)
+            packet = cards.integer("PKTIDX", 0, 2**63, order.NO_COUNT)
             data, data_bytes = offset + padded(n_bytes, cards), padded(self._shape.n_bytes, cards)
         except ValueError:
             if offset == 0 and path == self._paths[0]:
@@ -131,7 +134,8 @@ class _Scan:
         if "BLOCSIZE" not in cards.values or not self._is_one_header(file, offset, n_bytes):
             return None
         guppi_header.check_same(self._first, cards)
-        return FoundBlock(path, offset, offset + n_bytes, data, packet), data + data_bytes
+        block = FoundBlock(packet, offset, ByteSpan(path, data, self._shape.n_bytes))
+        return _Extent(block, offset + n_bytes, data + self._shape.n_bytes, data + data_bytes)
 
     def _is_one_header(self, file: BinaryIO, offset: int, n_bytes: int) -> bool:
         """Not the end of one, where a cut block happens to end; nor a cut one and then another."""
@@ -143,8 +147,8 @@ class _Scan:
         self._usual_starts = self._usual_starts or n_starts
         return n_starts <= self._usual_starts
 
-    def _holds_header(self, file: BinaryIO, block: FoundBlock) -> bool:
-        starts = self._header_starts(file, block.header_end, block.data + self._shape.n_bytes)
+    def _holds_header(self, file: BinaryIO, extent: _Extent) -> bool:
+        starts = self._header_starts(file, extent.header_end, extent.samples_end)
         return next(starts, None) is not None
 
     def _header_starts(self, file: BinaryIO, start: int, end: int) -> Iterator[int]:

@@ -6,6 +6,7 @@ import warnings
 from collections.abc import Callable
 from dataclasses import dataclass
 from decimal import Decimal
+from fractions import Fraction
 from pathlib import Path
 
 import numpy as np
@@ -158,7 +159,11 @@ def channel_width(cards: Cards, shape: BlockShape) -> float | None:
 
 
 def make_header(
-    cards: Cards, width: float | None, first_packet: int | None, samples_per_packet: float | None
+    cards: Cards,
+    shape: BlockShape,
+    width: float | None,
+    first_packet: int | None,
+    packets_per_block: int | None,
 ) -> Header:
     """Packets count from SYNCTIME if there is one. Otherwise STT_* is the time of PKTSTART."""
     epoch, epoch_packet = None, 0
@@ -170,7 +175,7 @@ def make_header(
         )
         epoch, epoch_packet = day + seconds / 86400, cards.integer("PKTSTART", 0, 2**63, 0)
     n_packets = 0 if first_packet is None else first_packet - epoch_packet
-    if epoch is not None and n_packets and samples_per_packet is None:
+    if epoch is not None and n_packets and packets_per_block is None:
         warnings.warn(
             f"{cards.path}: no PIPERBLK says how long a packet is, so the recording may start "
             f"later than its header's time; {option('start_mjd')} states it",
@@ -182,5 +187,7 @@ def make_header(
         channel_width=width,
         sample_time=cards.number("TBIN") or None,
         epoch=epoch,
-        samples_before=n_packets * (samples_per_packet or 0),
+        samples_before=Fraction(n_packets * shape.stride, packets_per_block)
+        if packets_per_block
+        else 0,
     )

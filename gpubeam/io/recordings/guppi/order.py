@@ -1,29 +1,58 @@
-"""Puts GUPPI RAW blocks at their times, by the packet count PKTIDX of each."""
+"""Puts GUPPI RAW blocks at their times, by the packet count PKTIDX of each.
+
+`believed_blocks` holds the rules. A file's blocks go through it all at once, and a pipe's a few at
+a time.
+"""
 
 import math
 import warnings
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from itertools import pairwise
-from pathlib import Path
 from typing import NamedTuple
-
-import numpy as np
 
 from gpubeam.io.recordings.cards import Cards
 from gpubeam.io.recordings.guppi.header import BlockShape
-from gpubeam.io.recordings.timeline import MAX_LOST
+from gpubeam.io.recordings.storage import Storage
+from gpubeam.io.recordings.timeline import MAX_LOST, ByteSpan, Segment
 
 # A block out of order, and more blocks than this from all others, has a damaged count.
 MAX_STRAY = 16
+N_HELD = 4  # blocks of a pipe that wait for an earlier one, before it counts as lost
+NO_COUNT = -1  # in place of a PKTIDX that a header lacks
 
 
 class FoundBlock(NamedTuple):
-    path: Path
-    header: int  # byte offsets
-    header_end: int  # before any padding
-    data: int
     packet: int  # PKTIDX
+    header: int  # the header's byte offset
+    samples: ByteSpan
+
+    def error(self, cause: str) -> ValueError:
+        return Cards(self.samples.name, self.header, {}).error(cause)
+
+
+def counted_blocks(blocks: Sequence[FoundBlock]) -> list[FoundBlock]:
+    """Those that have a PKTIDX; or none, if most lack it or the recorder never advances it."""
+    counted = [block for block in blocks if block.packet != NO_COUNT]
+    advances = len({block.packet for block in counted}) >= min(2, len(counted))
+    return counted if advances and 2 * len(counted) > len(blocks) else []
+
+
+def by_count(
+    blocks: Iterable[FoundBlock], first_packet: int, step: int, shape: BlockShape, storage: Storage
+) -> Iterator[Segment]:
+    """Each block at the time of its PKTIDX. `step` is the packets in one block."""
+    for block in blocks:
+        first_sample = (block.packet - first_packet) * shape.stride // step
+        yield block.samples.as_segment(first_sample, storage)
+
+
+def by_arrival(
+    blocks: Iterable[FoundBlock], shape: BlockShape, storage: Storage
+) -> Iterator[Segment]:
+    """Each block straight after the one before, for a recording without PKTIDX."""
+    for index, block in enumerate(blocks):
+        yield block.samples.as_segment(index * shape.stride, storage)
 
 
 def stated_packets_per_block(cards: Cards, shape: BlockShape) -> tuple[int | None, int | None]:
@@ -53,26 +82,37 @@ def packets_per_block(cards: Cards, shape: BlockShape, packets: Sequence[int]) -
     return divisor if 2 * jumps[divisor] >= n_usual or n_usual == 1 else usual
 
 
-def order_blocks(blocks: Sequence[FoundBlock], step: int, shape: BlockShape) -> list[FoundBlock]:
-    """The blocks whose times are certain, in order of time. `step` is the packets in each."""
-    name = blocks[0].path
-    ordered = _without_strays(_without_repeats(blocks, shape), step)
+def believed_blocks(
+    blocks: Sequence[FoundBlock], step: int, shape: BlockShape, origin: int | None = None
+) -> list[FoundBlock]:
+    """The blocks whose times are certain, in order of time.
+
+    `origin` is a count at which a sample is known to start. By default most blocks start at one.
+    """
+    ordered = _without_strays(_without_repeats(blocks), step)
     # Of two blocks that claim the same time, the one on the commoner grid is believed.
     grids = Counter(block.packet % step for block in ordered)
-    ((usual_grid, _),) = grids.most_common(1)
+    if origin is None:
+        ((origin, _),) = grids.most_common(1)
     kept: list[FoundBlock] = []
     for block in ordered:
-        if (block.packet - usual_grid) * shape.stride % step:
+        if (block.packet - origin) * shape.stride % step:
             continue  # It would start between two samples.
         if not kept or block.packet - kept[-1].packet >= step:
             kept.append(block)
         elif grids[block.packet % step] > grids[kept[-1].packet % step]:
             kept[-1] = block
+    return kept
+
+
+def order_file(blocks: Sequence[FoundBlock], step: int, shape: BlockShape) -> list[FoundBlock]:
+    """The believed blocks of a whole recording. It warns of the others, and of the gaps."""
+    name = blocks[0].samples.name
+    kept = believed_blocks(blocks, step, shape)
     jumps = [later.packet - earlier.packet for earlier, later in pairwise(kept)]
     for block, jump in zip(kept[1:], jumps, strict=True):
         if jump > MAX_LOST * step:
-            cause = f"PKTIDX jumps by {jump:,}, which is over {MAX_LOST:,} blocks"
-            raise Cards(block.path, block.header, {}).error(cause)
+            raise block.error(f"PKTIDX jumps by {jump:,}, which is over {MAX_LOST:,} blocks")
     if n_dropped := len(blocks) - len(kept):
         cause = "repeats or does not fit among the others"
         warnings.warn(f"{name}: {n_dropped:,} blocks are left out: PKTIDX {cause}", stacklevel=2)
@@ -81,12 +121,55 @@ def order_blocks(blocks: Sequence[FoundBlock], step: int, shape: BlockShape) -> 
     return kept
 
 
-def _without_repeats(blocks: Sequence[FoundBlock], shape: BlockShape) -> list[FoundBlock]:
+def start_of_stream(blocks: Sequence[FoundBlock], step: int, shape: BlockShape) -> int:
+    """The PKTIDX at which a pipe starts, from its first few blocks."""
+    packets = [block.packet for block in believed_blocks(blocks, step, shape)]
+    have_company = len(packets) > 1 and packets[1] - packets[0] <= MAX_LOST * step
+    return packets[0] if have_company else blocks[0].packet
+
+
+def order_stream(
+    blocks: Iterable[FoundBlock], first_packet: int, step: int, shape: BlockShape
+) -> Iterator[FoundBlock]:
+    """The believed blocks of a pipe, each as soon as no earlier one is awaited."""
+    due = first_packet
+    latest: list[FoundBlock] = []  # the block that was given last, to judge the next ones by
+    waiting: list[FoundBlock] = []
+    n_out_of_reach = 0
+
+    def release(n_held: int) -> Iterator[FoundBlock]:
+        nonlocal due
+        while waiting and (waiting[0].packet == due or len(waiting) > n_held):
+            block = waiting.pop(0)
+            if block.packet > due:
+                warnings.warn(f"{block.samples.name}: lost blocks are masked", stacklevel=2)
+            latest[:] = [block]
+            due = block.packet + step
+            yield block
+
+    for block in blocks:
+        n_before = len(waiting)
+        if 0 <= block.packet - due <= MAX_LOST * step:
+            n_out_of_reach = 0
+            believed = believed_blocks([*latest, *waiting, block], step, shape, first_packet)
+            waiting[:] = [other for other in believed if other.packet >= due]
+        elif block.packet != NO_COUNT:
+            n_out_of_reach += 1
+        if n_out_of_reach > MAX_STRAY:
+            raise block.error(f"PKTIDX jumps from {due:,} to {block.packet:,}, and goes on there")
+        if len(waiting) <= n_before:
+            cause = "repeats, comes too late or does not fit among the others"
+            message = f"{block.samples.name}: blocks are left out whose PKTIDX {cause}"
+            warnings.warn(message, stacklevel=2)
+        yield from release(N_HELD)
+    yield from release(0)
+
+
+def _without_repeats(blocks: Sequence[FoundBlock]) -> list[FoundBlock]:
     """The first block of each count. Other data under several old counts is another recording."""
 
-    def start_of(block: FoundBlock) -> bytes:
-        count = min(shape.n_bytes, 4096)
-        return np.fromfile(block.path, np.uint8, count, offset=block.data).tobytes()
+    def start_of(block: FoundBlock) -> memoryview:
+        return block.samples.cut(0, min(block.samples.n_bytes, 4096)).content()
 
     firsts: dict[int, FoundBlock] = {}
     n_differing = 0
@@ -95,7 +178,7 @@ def _without_repeats(blocks: Sequence[FoundBlock], shape: BlockShape) -> list[Fo
         differs = first is not block and start_of(first) != start_of(block)
         n_differing = n_differing + 1 if differs else 0
         if n_differing > 2:
-            raise Cards(block.path, block.header, {}).error(
+            raise block.error(
                 "PKTIDX has started again, with other samples; split the recordings apart"
             )
     return list(firsts.values())
