@@ -14,13 +14,14 @@ from .geometry.directions import (
     direction_tiling,
     directions_from_angles,
 )
+from .geometry.instant import Instant
 from .geometry.instruments import Instrument, instrument
 from .geometry.site import Site
 from .geometry.sky import sky_directions
 from .io.outputs.hdf5.reading import read_beams
 from .io.outputs.stored import StoredBeams
 from .io.recordings.formats import open_recording
-from .io.recordings.recording import Recording
+from .io.recordings.recording import Losses, Recording
 from .localization.likelihood import LikelihoodMap, likelihood_map
 from .localization.position import Localization, localize
 from .plots import (
@@ -68,9 +69,11 @@ __all__ = [
     "Calibration",
     "Correlator",
     "Flagger",
+    "Instant",
     "Instrument",
     "LikelihoodMap",
     "Localization",
+    "Losses",
     "QuantizedBeams",
     "Recording",
     "Site",

@@ -39,7 +39,7 @@ def _load(context: click.Context, _: Any, path: Path | None) -> None:
         return
     path = Path(os.path.expanduser(path))
     try:
-        values = tomllib.loads(read_text(path))
+        values = tomllib.loads(read_text(path), parse_float=_as_typed)
     except tomllib.TOMLDecodeError as error:
         raise ValueError(f"{path}: {error}") from None
     commands: dict[str, click.Command] = getattr(context.find_root().command, "commands", {})
@@ -54,6 +54,11 @@ def _load(context: click.Context, _: Any, path: Path | None) -> None:
     own = tables.get(str(context.command.name), {})
     context.default_map = shared | own
     context.meta.update({_PATH: path, _OWN_KEYS: set(own)})
+
+
+def _as_typed(number: str) -> str:
+    """A TOML float as text, so that a time keeps all its digits."""
+    return number.replace("_", "")
 
 
 def _defaults(

@@ -2,7 +2,6 @@
 
 import importlib.metadata
 from dataclasses import replace
-from datetime import datetime, timedelta
 from pathlib import Path
 
 import rich_click as click
@@ -14,6 +13,7 @@ from gpubeam.cli.messages import format_bytes, format_shape, print_facts
 from gpubeam.cli.parsing import FILE
 from gpubeam.dtypes import FloatArray
 from gpubeam.geometry.array import AntennaArray
+from gpubeam.geometry.instant import Instant, has_date
 from gpubeam.io.recordings.description import Description
 from gpubeam.io.recordings.formats import open_described
 from gpubeam.pipeline.settings import ArraySettings, warn_of_given
@@ -86,7 +86,7 @@ def _describe_recording(path: Path, array: ArraySettings, stated: Description) -
         "polarizations": str(layout.n_pol),
         "channels": _describe_band(recording.frequencies) + width,
         "length": f"{length} {recording.sample_time * 1e6:.6g} µs apart",
-        "start": _describe_time(recording.start_mjd),
+        "start": _describe_time(recording.start_time),
     }
 
 
@@ -95,14 +95,14 @@ def _describe_beams(path: Path) -> dict[str, str]:
 
     head, n_rows = read_beams(path, rows=slice(0, 1)), count_rows(path)
     # An output that rolled over starts later than its recording.
-    delay = (head.times[0] - head.time_step / 2) / 86400 if n_rows else 0.0
+    delay = head.times[0] - head.time_step / 2 if n_rows else 0.0
     return {
         "format": "beams from gpubeam" + ", incomplete" * (not head.complete),
         "power": f"{format_shape((n_rows, *head.power.shape[1:]))}, of {', '.join(head.products)}",
         "antennas": f"{head.array.n_antennas:,}{_describe_cells(head.array)}",
         "channels": _describe_band(head.frequencies),
         "length": f"{n_rows * head.time_step:.6g} s, in steps of {head.time_step * 1e3:.6g} ms",
-        "start": _describe_time(None if head.start_mjd is None else head.start_mjd + delay),
+        "start": _describe_time(None if head.start_time is None else head.start_time + delay),
     }
 
 
@@ -116,10 +116,9 @@ def _describe_band(frequencies: FloatArray) -> str:
     return f"{len(frequencies):,}, from {first:.9g} to {last:.9g} MHz"
 
 
-def _describe_time(mjd: float | None) -> str:
-    if mjd is None:
+def _describe_time(start: Instant | None) -> str:
+    if start is None:
         return "unknown"
-    if not 0 <= mjd < 10**6:
-        return f"MJD {mjd}"
-    date = datetime(1858, 11, 17) + timedelta(days=mjd)
-    return f"{date.isoformat(' ', 'microseconds')} UTC, MJD {mjd:.11f}"
+    if not has_date(start):
+        return str(start)
+    return f"{start.isoformat().replace('T', ' ')} UTC, MJD {start.mjd:.11f}"

@@ -3,7 +3,7 @@
 import rich_click as click
 
 from gpubeam.choices import BACKENDS, FEEDS, POLARIZATIONS, WINDOW_NAMES
-from gpubeam.cli.parsing import COUNT, FILE, Items, gathered
+from gpubeam.cli.parsing import COUNT, EXACT, FILE, Items, gathered
 from gpubeam.geometry.instruments import INSTRUMENTS
 from gpubeam.io.recordings.description import Description
 from gpubeam.io.recordings.formats import FORMATS
@@ -68,7 +68,7 @@ recording_options = gathered(
         help="The order of the axes, as time,channel,pol,antenna.",
     ),
     click.option("--conjugate/--no-conjugate", default=None, help="Conjugate the samples first."),
-    click.option("--start-mjd", type=float, help="The time of the first sample, in UTC."),
+    click.option("--start-mjd", type=EXACT, help="The time of the first sample, in UTC."),
     click.option(
         "--block-samples",
         type=COUNT,
@@ -86,7 +86,7 @@ recording_options = gathered(
         type=float,
         help="SPEAD timestamps in a second.  [default: twice the bandwidth]",
     ),
-    click.option("--sync-time", type=float, help="The Unix time of SPEAD timestamp 0."),
+    click.option("--sync-time", type=EXACT, help="The Unix time of SPEAD timestamp 0."),
     click.option(
         "--first-channel",
         type=click.IntRange(0),

@@ -1,7 +1,9 @@
 """From flags to settings, and from a setting's name back to its flag."""
 
 import functools
+import math
 from collections.abc import Callable
+from decimal import Decimal
 from pathlib import Path
 from typing import Any
 
@@ -12,6 +14,17 @@ FILE_OR_PIPE = click.Path(dir_okay=False, allow_dash=True, path_type=Path)
 COUNT = click.IntRange(1)
 COUNT.name = "integer"
 Decorator = Callable[[Any], Any]
+
+
+class ExactNumber(click.types.FloatParamType):
+    """A number that keeps every digit that was typed, as a time must."""
+
+    def convert(self, value: Any, param: Any, ctx: Any) -> Any:
+        rounded = super().convert(value, param, ctx)
+        return Decimal(str(value)) if math.isfinite(rounded) and rounded else rounded
+
+
+EXACT = ExactNumber()
 
 
 class Items(click.types.StringParamType):

@@ -7,7 +7,7 @@ import rich_click as click
 from gpubeam.cli.config import config_option
 from gpubeam.cli.messages import ProgressBar, format_bytes, format_shape, print_facts
 from gpubeam.cli.options import overwrite_option, site_option
-from gpubeam.cli.parsing import COUNT, Items, gathered
+from gpubeam.cli.parsing import COUNT, EXACT, Items, gathered
 from gpubeam.geometry.instruments import INSTRUMENTS
 from gpubeam.io.recordings.guppi.header import SAMPLE_FORMATS
 from gpubeam.pipeline.settings import SIMULATED_BLOCK, OutputSettings, Scene, SendSettings
@@ -104,7 +104,7 @@ scene_options = gathered(
         help="The burst on the sky, in place of --direction: degrees, or as 05:34:32,+22:00:52.",
     ),
     site_option,
-    click.option("--start-mjd", type=float, default=Scene.start_mjd, help="In UTC."),
+    click.option("--start-mjd", type=EXACT, default=Scene.start_mjd, help="In UTC."),
     click.option("--period", type=float, help="Repeat the burst as a pulsar does, in seconds."),
     click.option(
         "--calibrator",

@@ -10,6 +10,7 @@ from numpy.typing import ArrayLike
 
 from gpubeam.checks import as_real
 from gpubeam.dtypes import FloatArray
+from gpubeam.geometry.instant import Instant
 from gpubeam.geometry.site import Site
 
 EARTH_RATE = 7.2921e-5  # radians a second: no source crosses the sky faster
@@ -25,8 +26,8 @@ def sky_directions(site: Site, sources: Any, mjd: Any, seconds: ArrayLike = 0.0)
         A list in which each is (right ascension, declination) in ICRS degrees, or "sun"; or an
         astropy SkyCoord. A source that has set has a negative third component.
     mjd, seconds
-        The times are `seconds` after `mjd`, which is in UTC or an astropy Time. A day of an MJD
-        has 86,400 seconds, as on a clock, even if it ends in a leap second.
+        The times are `seconds` after `mjd`, which is in UTC, an `Instant` or an astropy Time. A
+        day of an MJD has 86,400 seconds, as on a clock, even if it ends in a leap second.
     """
     if not isinstance(site, Site):
         raise TypeError(f"site must be a Site, got {type(site).__name__}")
@@ -97,6 +98,8 @@ def as_time(mjd: Any) -> Any:
 
     if isinstance(mjd, Time):
         return mjd
+    if isinstance(mjd, Instant):
+        return Time(mjd.isoformat(), scale="utc")
     days, share = np.divmod(as_real("mjd", mjd), 1)
     microseconds = days.astype(np.int64) * 86_400_000_000 + np.rint(share * 864e8).astype(np.int64)
     return Time(_MJD_ZERO + microseconds.astype("timedelta64[us]"), scale="utc")

@@ -1,6 +1,7 @@
 """What a user can ask of the pipeline. Each field has the name of its option."""
 
 from dataclasses import dataclass, field, fields, is_dataclass
+from decimal import Decimal
 from pathlib import Path
 from typing import Any
 
@@ -148,7 +149,7 @@ class Scene:
     seed: int = 0
     source: tuple[str, str] | None = None  # right ascension and declination, in place of direction
     site: tuple[float, float, float] | None = None
-    start_mjd: float = 60676.0
+    start_mjd: float | Decimal = 60676.0
     period: float | None = None  # s after which the burst comes again, as a pulsar's does
     calibrator: tuple[float, float, float] | None = None  # direction cosines, and power
     faults: bool = False  # unknown cables, a dead input, a hot input and a blip of interference

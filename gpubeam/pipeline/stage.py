@@ -2,7 +2,6 @@
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
 from dataclasses import asdict, replace
 from pathlib import Path
 from typing import Any
@@ -12,7 +11,6 @@ import numpy as np
 from gpubeam.backends.cuda.probe import keep_to_device
 from gpubeam.dtypes import AnyArray, BoolArray, FloatArray, IntArray, Shape
 from gpubeam.io.outputs.stored import Heading, OutputRows, Pointing, StoredBeams
-from gpubeam.io.recordings.recording import starting_at
 from gpubeam.io.tables.vectors import Targets
 from gpubeam.pipeline.inputs import Input
 from gpubeam.pipeline.pointing import Pointer, above_horizon
@@ -80,10 +78,9 @@ class Stage(ABC):
             return None if self.pointer is None else self.pointer.targets.vectors
         return np.tile([0.0, 0.0, 1.0], (len(self.pointer.targets), 1))
 
-    def begin(self, firsts: Sequence[int]) -> None:
-        """With every rank's `first_timestamp`, since only they say when a live stream starts."""
-        recording = starting_at(self.source.recording, firsts)
-        self.source = replace(self.source, recording=recording)
+    def begin(self) -> None:
+        """Points the beams. Call it once the recording knows when it starts."""
+        recording = self.source.recording
         if self.pointer is not None:
             delay = self.lead_in / 2 * recording.sample_time
             self.pointer.begin(recording.start_mjd, self.time_step / self.pointings_per_row, delay)
@@ -145,6 +142,7 @@ class Stage(ABC):
             antenna_names=antennas.names,
             time_step=self.time_step,
             start_mjd=recording.start_mjd,
+            start_time=recording.start_time,
             settings=settings,
             live_inputs=self._live_inputs(),
             site=antennas.site,

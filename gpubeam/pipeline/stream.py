@@ -11,7 +11,7 @@ import numpy as np
 from gpubeam.dtypes import AnyArray, BoolArray, IntArray
 from gpubeam.engine.flagger import Flagger
 from gpubeam.io.outputs.stored import OutputRows
-from gpubeam.io.recordings.recording import BLOCK_BYTES, take_losses
+from gpubeam.io.recordings.recording import BLOCK_BYTES, Losses
 from gpubeam.io.recordings.timeline import Block
 from gpubeam.names import option
 from gpubeam.pipeline.progress import Tally
@@ -64,6 +64,7 @@ def stream(
     """With `n_samples` it ends after that many."""
     recording, n_channels = stage.source.recording, stage.channels.stop - stage.channels.start
     layout, left = recording.layout, np.inf if n_samples is None else n_samples
+    losses = Losses()
     for voltages, keep, n_flagged in _read_ahead(_checked_blocks(stage, n_shares, burst), stop):
         start, n_times = 0, voltages.shape[layout.time_axis]
         while start < n_times:
@@ -71,12 +72,14 @@ def stream(
             own, length = None if keep is None else keep[times], times.stop - start
             n_masked = 0 if own is None else own.size - int(np.count_nonzero(own))
             seconds = length * recording.sample_time / n_shares
+            told, losses = losses, recording.losses()
             tally = Tally(
                 seconds,
                 length * n_channels,
                 n_masked,
                 n_flagged * (start == 0),
-                *take_losses(recording),
+                losses.n_dropped - told.n_dropped,
+                losses.n_missing - told.n_missing,
             )
             yield Result(stage.process(voltages[layout.times(times)], own), length, tally)
             start, left = times.stop, left - length

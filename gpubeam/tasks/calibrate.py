@@ -15,7 +15,6 @@ from gpubeam.dtypes import ComplexArray, FloatArray
 from gpubeam.geometry.sky import sky_directions
 from gpubeam.io.outputs.staging import Staging
 from gpubeam.io.outputs.stored import OutputRows
-from gpubeam.io.recordings.recording import listening
 from gpubeam.io.recordings.timeline import lost_blocks
 from gpubeam.io.tables.gains import write_gains
 from gpubeam.io.tables.vectors import Targets, read_targets
@@ -65,8 +64,8 @@ def calibrate_recording(
         Staging([output.output], inputs, output.overwrite) as staging,
         tempfile.TemporaryFile() as file,
     ):
-        with listening(source.recording, progress.tell) as recording:
-            source = replace(source, recording=recording)
+        with source.recording as recording:
+            recording.listen(progress.tell)
             if targets is not None and is_on_the_sky:
                 targets = _high_enough(targets, source, settings.sources)
             solver = make_solver(antennas.array, _directions(targets, source, 0), settings.method)

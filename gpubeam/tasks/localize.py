@@ -18,7 +18,6 @@ from gpubeam.geometry.sky import require_astropy
 from gpubeam.io.outputs.hdf5.reading import is_beam_file, read_beams, read_in_pieces
 from gpubeam.io.outputs.staging import Staging
 from gpubeam.io.outputs.stored import OutputRows
-from gpubeam.io.recordings.recording import listening
 from gpubeam.io.tables.arrays import load_array
 from gpubeam.localization.antennas import live_inputs
 from gpubeam.localization.gate import Gate, Span, Sum, within
@@ -187,12 +186,12 @@ def _saved(settings: LocalizeSettings) -> _Beams:
     warn_of_given(given.array, reason, but=("site",))
     warn_of_given(settings.machine, reason)
     live = live_inputs(gains, len(head.frequencies), head.array.n_antennas)
-    start = replace(given.description, channel_width=None).checked().start_mjd
+    start = replace(given.description, channel_width=None).checked().start_time
     return _Beams(
         measure=FftBeams(head.array, head.frequencies, live, head.settings["n_pol"]),
         site=head.site if given.array.site is None else Site(*given.array.site),
         time_step=head.time_step,
-        start_mjd=head.start_mjd if start is None else start,
+        start_mjd=head.start_mjd if start is None else start.mjd,
         rows=_intensities(path),
     )
 
@@ -221,7 +220,7 @@ def _recorded(settings: LocalizeSettings, progress: Progress, cleanup: ExitStack
         stage = BeamStage(source, BeamSettings(time_average=average), settings.machine)
         measure = FftBeams(antennas.array, band, live, n_pol)
     warn_of_other_machine(settings.machine, stage.engine.backend)
-    start_mjd = cleanup.enter_context(listening(recording, progress.tell)).start_mjd
+    cleanup.enter_context(recording).listen(progress.tell)
     delays = dispersion_delays(band, settings.burst.dispersion_measure)
 
     def is_on(samples: IntArray) -> BoolArray:
@@ -239,6 +238,6 @@ def _recorded(settings: LocalizeSettings, progress: Progress, cleanup: ExitStack
         site=antennas.site,
         time_step=stage.time_step,
         tally=tally,
-        start_mjd=start_mjd,
+        start_mjd=recording.start_mjd,
         rows=rows(),
     )

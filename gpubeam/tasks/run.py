@@ -12,7 +12,6 @@ from gpubeam.dtypes import Shape
 from gpubeam.io.outputs.dada import file as dada_file
 from gpubeam.io.outputs.formats import OutputFormat, format_for
 from gpubeam.io.recordings.formats import STANDARD_INPUT
-from gpubeam.io.recordings.recording import first_timestamp, stop_listening
 from gpubeam.pipeline.beams import BeamStage, smallest_share
 from gpubeam.pipeline.destination import Destination
 from gpubeam.pipeline.errors import USER_ERRORS, explain
@@ -157,13 +156,12 @@ class _Job:
                     f"{settings.input.recording} has {n_samples:,} samples, "
                     f"and one average needs {needed:,}"
                 )
-            first = first_timestamp(
-                source.recording, stage.channels, ranks.rank, self._progress.tell
-            )
-            cleanup.callback(stop_listening, source.recording)
+            recording = cleanup.enter_context(source.recording)
+            first = recording._first_timestamp(stage.channels, ranks.rank, self._progress.tell)
         firsts = ranks.all_of(first)
         with ranks.together():
-            stage.begin(firsts)
+            recording._start_at(firsts)
+            stage.begin()
         return stage
 
     def _recorded(self, stage: Stage) -> dict[str, Any]:

@@ -35,9 +35,9 @@ class Simulator:
             self.array, self.site = preset.array, self.site or preset.site
         width = scene.channel_width
         self.sample_time = 1 / as_size(f"the size of {option('channel_width')}", abs(width))
-        self.start_mjd = (
-            Description(channel_width=width, start_mjd=scene.start_mjd).checked().start_mjd or 0.0
-        )
+        start = Description(channel_width=width, start_mjd=scene.start_mjd).checked().start_time
+        assert start is not None
+        self.start = start
         self.band = as_frequencies(
             scene.first_frequency + width * np.arange(scene.n_channels), "first_frequency"
         )
@@ -73,7 +73,7 @@ class Simulator:
                 yield from [as_direction(self.scene.direction, "direction")] * len(blocks)
             else:
                 seconds = (blocks + 0.5) * SIMULATED_BLOCK * self.sample_time
-                yield from sky_directions(self.site, [self.equatorial], self.start_mjd, seconds)[
+                yield from sky_directions(self.site, [self.equatorial], self.start.mjd, seconds)[
                     :, 0
                 ]
 

@@ -9,11 +9,11 @@ import numpy as np
 
 from gpubeam.dtypes import FloatArray
 from gpubeam.geometry.directions import direction_grid
+from gpubeam.geometry.instant import DAY
 from gpubeam.io.outputs.spead import Sender
 from gpubeam.io.outputs.staging import Staging
 from gpubeam.io.recordings.guppi import file as guppi_file
 from gpubeam.io.recordings.guppi.header import SAMPLE_FORMATS, format_cards
-from gpubeam.io.recordings.recording import MJD_OF_UNIX_ZERO
 from gpubeam.io.tables.vectors import COSINES, POSITION, format_table
 from gpubeam.names import option, warn_unused
 from gpubeam.pipeline.progress import Progress
@@ -112,8 +112,8 @@ def _write_recording(simulator: Simulator, path: Path, progress: Progress) -> No
 
 def _cards(simulator: Simulator) -> dict[str, str | int | float]:
     scene, n_antennas, band = simulator.scene, simulator.array.n_antennas, simulator.band
-    day, share = divmod(Decimal(simulator.start_mjd), 1)
-    seconds, fraction = divmod(share * 86400, 1)
+    day, share = divmod(simulator.start.exact_mjd, 1)
+    seconds, fraction = divmod(share * DAY, 1)
     return {
         "BACKEND": "GUPPI",
         "TELESCOP": "simulated",
@@ -126,7 +126,7 @@ def _cards(simulator: Simulator) -> dict[str, str | int | float]:
         "OBSBW": len(band) * scene.channel_width / 1e6,
         "STT_IMJD": int(day),
         "STT_SMJD": int(seconds),
-        **({"STT_OFFS": float(fraction)} if fraction else {}),
+        **({"STT_OFFS": round(float(fraction), 12)} if fraction else {}),
         "PIPERBLK": SIMULATED_BLOCK,
         "OVERLAP": 0,
     }
@@ -134,12 +134,13 @@ def _cards(simulator: Simulator) -> dict[str, str | int | float]:
 
 def _describe_stream(simulator: Simulator) -> bytes:
     scene = simulator.scene
+    start = simulator.start.unix
     options = {
         "antennas": '"antennas.csv"',
         "channels": scene.n_channels,
         "first-frequency": scene.first_frequency,
         "channel-width": scene.channel_width,
-        "sync-time": (simulator.start_mjd - MJD_OF_UNIX_ZERO) * 86400,
+        "sync-time": f"{Decimal(start.numerator) / start.denominator:.12f}",
     }
     if (site := simulator.site) is not None:
         options["site"] = [site.latitude, site.longitude, site.height]

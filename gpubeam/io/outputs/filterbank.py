@@ -8,6 +8,7 @@ from pathlib import Path
 
 import numpy as np
 
+from gpubeam.geometry.instant import DAY
 from gpubeam.geometry.site import Site
 from gpubeam.io.containers import first_bytes
 from gpubeam.io.outputs import eight_bits, sets
@@ -129,7 +130,7 @@ class _FilterbankWriter:
                 "nchans": len(beams.frequencies),
                 "fch1": beams.frequencies.max() / 1e6,
                 "foff": -step / 1e6,
-                "tstart": (beams.start_mjd or 0.0) + heading.delay / 86400,
+                "tstart": heading.delay / DAY if heading.start is None else heading.start.mjd,
                 "tsamp": beams.time_step,
                 "az_start": math.degrees(math.atan2(east, north)) % 360,
                 "za_start": math.degrees(math.atan2(math.hypot(east, north), up)),

@@ -7,6 +7,7 @@ import numpy as np
 
 from gpubeam.dtypes import AnyArray, BoolArray, FloatArray, IntArray
 from gpubeam.geometry.array import AntennaArray
+from gpubeam.geometry.instant import Instant
 from gpubeam.geometry.site import Site
 from gpubeam.weights.channels import even_step
 
@@ -35,6 +36,8 @@ class StoredBeams:
     # If the beams moved: each pointing's start in seconds, and its directions (pointing, beam, 3).
     pointing_times: FloatArray | None = None
     pointings: FloatArray | None = None
+    # The exact `start_mjd`. In a file from before release 1.2 it is good only to a microsecond.
+    start_time: Instant | None = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -50,6 +53,12 @@ class Heading:
     bits: int = 32
     split_products: bool = False
     telescope_id: int | None = None
+
+    @property
+    def start(self) -> Instant | None:
+        """When the first row starts."""
+        recording_start = self.beams.start_time
+        return None if recording_start is None else recording_start + self.delay
 
     def of_channels(self, some: slice) -> Self:
         beams, live = self.beams, self.beams.live_inputs

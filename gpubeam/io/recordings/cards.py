@@ -2,7 +2,10 @@
 
 import math
 from decimal import Decimal
+from fractions import Fraction
 from pathlib import Path
+
+from gpubeam.geometry.instant import as_exact
 
 
 class Cards:
@@ -30,6 +33,10 @@ class Cards:
         """With every digit, as a time needs."""
         is_given = self.number(key) is not None
         return Decimal(self.values[key].upper().replace("D", "E")) if is_given else None
+
+    def fraction(self, key: str) -> Fraction:
+        """The exact value, or zero if the key is missing."""
+        return as_exact(key, self.exact(key) or 0)
 
     def word(self, key: str) -> str:
         """In capitals and without punctuation, or empty if the key is missing."""

@@ -59,8 +59,10 @@ def open_recording(path: str | os.PathLike[str], **description: Any) -> Recordin
         The first channel's centre, and the step to the next, in Hz. The step may be negative.
     sample_time
         Seconds from one sample to the next. The default is one over the channel width.
+    start_time
+        The time of the first sample: an `Instant`, ISO text, a datetime or an astropy Time.
     start_mjd
-        The time of the first sample, as a modified Julian date in UTC.
+        The same as a modified Julian date in UTC. A Decimal keeps all its digits.
     block_samples
         The length of the time axis in each block, if time is not the first axis.
     header_bytes

@@ -2,6 +2,7 @@
 
 import re
 import warnings
+from fractions import Fraction
 from pathlib import Path
 
 import numpy as np
@@ -61,8 +62,8 @@ def read(path: Path, stated: Description) -> Contents:
     header = Header(
         centre=None if channel is None else channel * CHANNEL_WIDTH,
         channel_width=CHANNEL_WIDTH,
-        sample_time=1 / rate,
-        epoch=dada_header.read_epoch(first) if stated.start_mjd is None else None,
+        sample_time=Fraction(1, rate),
+        epoch=dada_header.read_epoch(first) if stated.start_time is None else None,
         samples_before=min(segment.first for segment in segments),
     )
     return Contents(tuple(file for file, _, _ in files), layout, header, *join(segments, layout))

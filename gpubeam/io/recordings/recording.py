@@ -3,12 +3,11 @@
 import threading
 import warnings
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
-from dataclasses import dataclass, field, replace
-from decimal import Decimal
+from contextlib import closing
+from dataclasses import dataclass, field
 from fractions import Fraction
 from pathlib import Path
-from typing import Protocol
+from typing import NamedTuple, Protocol, Self
 
 import numpy as np
 
@@ -21,13 +20,13 @@ from gpubeam.checks import (
     check_limit,
 )
 from gpubeam.dtypes import FloatArray
+from gpubeam.geometry.instant import Instant, as_exact, exact_start
 from gpubeam.io.recordings.description import Description
 from gpubeam.io.recordings.timeline import Block, Reader
 from gpubeam.names import option, warn_unused
 from gpubeam.samples import Layout
 
 BLOCK_BYTES = 2**23
-MJD_OF_UNIX_ZERO = 40587
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -37,27 +36,34 @@ class Header:
     frequencies: FloatArray | None = None  # Hz, if the file lists them
     centre: float | None = None  # Hz, of the whole band, if it does not
     channel_width: float | None = None  # Hz from one channel to the next
-    sample_time: float | None = None  # s
-    oversampling: float = 1.0  # the sample rate over the channel width
-    epoch: Decimal | None = None  # MJD, in UTC
+    sample_time: Fraction | None = None  # s
+    oversampling: Fraction = Fraction(1)  # the sample rate over the channel width
+    epoch: Instant | None = None
     samples_before: Fraction | int = 0  # from the epoch to the first sample
 
 
-class Losses:
-    """Counts what a stream of packets loses, in samples over all channels, for another thread."""
+class Losses(NamedTuple):
+    """What a recording lacks. Samples are counted over all channels, but not over inputs."""
+
+    n_masked: int = 0  # false in the blocks' masks, the dropped ones included
+    n_dropped: int = 0  # because the reader fell behind a live stream
+    n_missing: float = 0.0  # the shares of the antennas that did not arrive, summed over samples
+
+
+class LossCounter:
+    """Adds up losses on any thread."""
 
     def __init__(self) -> None:
-        self._lock, self._counts = threading.Lock(), (0, 0.0)
+        self._lock = threading.Lock()
+        self.total = Losses()
 
-    def add(self, n_dropped: int = 0, n_missing: float = 0.0) -> None:
+    def add(self, n_masked: int = 0, n_dropped: int = 0, n_missing: float = 0.0) -> None:
         with self._lock:
-            self._counts = self._counts[0] + n_dropped, self._counts[1] + n_missing
-
-    def take(self) -> tuple[int, float]:
-        """Since the last call: the samples dropped, and the missing shares of the antennas."""
-        with self._lock:
-            counts, self._counts = self._counts, (0, 0.0)
-        return counts
+            self.total = Losses(
+                self.total.n_masked + n_masked,
+                self.total.n_dropped + n_dropped,
+                self.total.n_missing + n_missing,
+            )
 
 
 class Listener(Protocol):
@@ -66,8 +72,8 @@ class Listener(Protocol):
     def start(self, channels: slice, rank: int, tell: Callable[[str], None]) -> int:
         """Waits for the first samples, and gives their timestamp."""
 
-    def agree(self, firsts: Sequence[int]) -> Decimal | None:
-        """Starts where every rank does. It gives that time's MJD, if it is known."""
+    def agree(self, firsts: Sequence[int]) -> Instant | None:
+        """Starts where every rank does. It gives that time, if it is known."""
 
     def close(self) -> None: ...
 
@@ -81,13 +87,16 @@ class Contents:
     header: Header
     n_samples: int | None
     read: Reader
-    losses: Losses = field(default_factory=Losses)
+    losses: LossCounter = field(default_factory=LossCounter)
     listener: Listener | None = None
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(eq=False)
 class Recording:
-    """Voltages in files or in a stream. `open_recording` gives one."""
+    """Voltages in files or in a stream. `open_recording` gives one.
+
+    As a context manager it stops listening to a live stream at the end.
+    """
 
     paths: tuple[Path, ...]  # none for standard input or the network
     file_format: str
@@ -95,9 +104,25 @@ class Recording:
     frequencies: FloatArray  # Hz
     channel_width: float | None  # Hz from one channel to the next
     sample_time: float  # s
-    start_mjd: float | None  # UTC, of the first sample
+    start_mjd: float | None  # `start_time`, rounded to a modified Julian date in a float
     n_samples: int | None  # lost ones included; None for a stream
     _contents: Contents = field(repr=False)
+    _name: str = field(repr=False, default="the recording")
+    _start: Instant | None = field(repr=False, default=None)
+    _is_listening: bool = field(repr=False, default=False)
+
+    @property
+    def start_time(self) -> Instant | None:
+        """The exact time of the first sample, if it is known. For a live stream see `listen`."""
+        return exact_start(self._start, self.start_mjd)
+
+    def listen(self, tell: Callable[[str], None] | None = None) -> None:
+        """Waits for a live stream's first samples, which give it its `start_time`.
+
+        `tell` is called with a line of text, which names the port, once that is open. `blocks`
+        listens by itself if it must. For any other recording this does nothing.
+        """
+        self._listen_alone(slice(0, self.layout.n_channels), tell)
 
     def blocks(
         self, n_samples: int | None = None, *, channels: slice = slice(None)
@@ -112,46 +137,54 @@ class Recording:
             raise ValueError(f"channels must be one or more channels in a row, got {channels}")
         if n_samples is None:
             n_samples = max(1, BLOCK_BYTES // self.layout.sample_bytes)
-        return self._contents.read(slice(start, stop), as_count("n_samples", n_samples))
+        return self._counted_blocks(slice(start, stop), as_count("n_samples", n_samples))
 
+    def losses(self) -> Losses:
+        """What has been lost so far. For a file, the count starts again with each reading."""
+        return self._contents.losses.total
 
-def first_timestamp(
-    recording: Recording, channels: slice, rank: int, tell: Callable[[str], None]
-) -> int:
-    """Begins to listen, and waits for the first samples. It does nothing for a file or a pipe."""
-    listener = recording._contents.listener
-    return 0 if listener is None else listener.start(channels, rank, tell)
+    def close(self) -> None:
+        """Stops listening to a live stream. Files are open only while they are read."""
+        if self._contents.listener is not None:
+            self._contents.listener.close()
 
+    def __enter__(self) -> Self:
+        return self
 
-def starting_at(recording: Recording, firsts: Sequence[int]) -> Recording:
-    """The recording with its start, from every rank's `first_timestamp`."""
-    listener = recording._contents.listener
-    start = None if listener is None else listener.agree(firsts)
-    is_news = start is not None and recording.start_mjd is None
-    return replace(recording, start_mjd=float(start or 0)) if is_news else recording
+    def __exit__(self, *_: object) -> None:
+        self.close()
 
+    def _counted_blocks(self, channels: slice, most: int) -> Iterator[Block]:
+        losses = self._contents.losses
+        if self.paths:
+            losses.total = Losses()
+        self._listen_alone(channels, None)
+        with closing(self):
+            for voltages, mask in self._contents.read(channels, most):
+                if mask is not None:
+                    losses.add(n_masked=mask.size - int(np.count_nonzero(mask)))
+                yield voltages, mask
 
-def stop_listening(recording: Recording) -> None:
-    if recording._contents.listener is not None:
-        recording._contents.listener.close()
+    def _listen_alone(self, channels: slice, tell: Callable[[str], None] | None) -> None:
+        self._start_at([self._first_timestamp(channels, 0, tell or (lambda news: None))])
 
+    def _first_timestamp(self, channels: slice, rank: int, tell: Callable[[str], None]) -> int:
+        """The first half of `listen`, for one rank: it waits for the first samples."""
+        listener = self._contents.listener
+        if listener is None or self._is_listening:
+            return 0
+        return listener.start(channels, rank, tell)
 
-@contextmanager
-def listening(recording: Recording, tell: Callable[[str], None]) -> Iterator[Recording]:
-    """The three steps above, for one process that takes all the channels."""
-    first = first_timestamp(recording, slice(0, recording.layout.n_channels), 0, tell)
-    try:
-        yield starting_at(recording, [first])
-    finally:
-        stop_listening(recording)
-
-
-def take_losses(recording: Recording) -> tuple[int, float]:
-    return recording._contents.losses.take()
-
-
-def mjd_from_unix(seconds: Decimal) -> Decimal:
-    return MJD_OF_UNIX_ZERO + seconds / 86400
+    def _start_at(self, firsts: Sequence[int]) -> None:
+        """The second half of `listen`, given every rank's first timestamp."""
+        listener = self._contents.listener
+        if listener is None or self._is_listening:
+            return
+        self._is_listening = True
+        start = listener.agree(firsts)
+        if start is not None and self.start_mjd is None:
+            self._start = start
+            self.start_mjd = start.mjd
 
 
 def make_recording(
@@ -162,19 +195,21 @@ def make_recording(
     width = stated.channel_width or header.channel_width
     frequencies = _frequencies(name, header, stated, width, layout.n_channels)
     sample_time = _sample_time(name, header, stated, width)
-    start = stated.start_mjd
+    start = stated.start_time
     if start is None and header.epoch is not None:
-        start = float(header.epoch + Decimal(float(header.samples_before) * sample_time) / 86400)
+        start = header.epoch + header.samples_before * sample_time
     return Recording(
         paths=contents.paths,
         file_format=file_format,
         layout=layout,
         frequencies=frequencies,
         channel_width=width,
-        sample_time=sample_time,
-        start_mjd=start,
+        sample_time=float(sample_time),
+        start_mjd=None if start is None else start.mjd,
         n_samples=contents.n_samples,
         _contents=contents,
+        _name=name,
+        _start=start,
     )
 
 
@@ -221,18 +256,23 @@ def _frequencies(
     return listed
 
 
-def _sample_time(name: str, header: Header, stated: Description, width: float | None) -> float:
-    seconds = header.sample_time if stated.sample_time is None else stated.sample_time
+def _sample_time(name: str, header: Header, stated: Description, width: float | None) -> Fraction:
+    """It is exact, since a start may lie 10¹³ samples after its header's epoch."""
+    seconds = header.sample_time
+    if stated.sample_time is not None:
+        seconds = as_exact("sample_time", stated.sample_time)
+        if width and not 0.01 < abs(width) * seconds < 100:
+            warnings.warn(
+                f"{option('sample_time')} is in seconds, and got {stated.sample_time:g}; channels "
+                f"of {abs(width):g} Hz have a sample about every {1 / abs(width):g} s",
+                stacklevel=2,
+            )
     if seconds is None:
         if not width:
             raise ValueError(
                 f"{name} does not say the time between samples; give {option('sample_time')} in s"
             )
-        seconds = 1 / abs(width) / header.oversampling
-    elif stated.sample_time is not None and width and not 0.01 < abs(width) * seconds < 100:
-        warnings.warn(
-            f"{option('sample_time')} is in seconds, and got {seconds:g}; channels of "
-            f"{abs(width):g} Hz have a sample about every {1 / abs(width):g} s",
-            stacklevel=2,
-        )
-    return as_size(f"{name}: the sample time", seconds)
+        as_size(f"{name}: the sample time", 1 / abs(width))
+        seconds = 1 / abs(as_exact("channel_width", width)) / header.oversampling
+    as_size(f"{name}: the sample time", float(seconds))
+    return seconds

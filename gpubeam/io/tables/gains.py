@@ -10,9 +10,9 @@ import numpy as np
 from gpubeam.calibration.solution import Calibration
 from gpubeam.checks import MAX_TABLE_BYTES, check_limit
 from gpubeam.dtypes import ComplexArray, FloatArray
+from gpubeam.geometry.instant import JULIAN_DATE_OF_MJD_ZERO
 from gpubeam.geometry.sky import offline
 from gpubeam.io.containers import as_text, first_bytes, is_hdf5, open_hdf5
-from gpubeam.io.recordings.description import JULIAN_DATE_OF_MJD_ZERO
 
 FORMAT, FORMAT_VERSION = "gpubeam gains", 1
 _TABLES = ("gains", "delays", "chi_square", "converged", "dead", "hot")
@@ -85,7 +85,7 @@ def _read_uvcal(path: Path, file_type: str, mjd: float | None) -> GainTable:
     if len(pols) < len(jones):
         warnings.warn(f"{path}: its terms between the polarizations are not applied", stacklevel=2)
     dates = np.mean(table.time_range, axis=1) if table.time_array is None else table.time_array
-    time = 0 if mjd is None else int(np.abs(dates - JULIAN_DATE_OF_MJD_ZERO - mjd).argmin())
+    time = 0 if mjd is None else int(np.abs(dates - float(JULIAN_DATE_OF_MJD_ZERO) - mjd).argmin())
     if len(dates) > 1:
         message = f"{path} has {len(dates)} times; that of Julian date {dates[time]:.6f} is used"
         warnings.warn(message, stacklevel=2)

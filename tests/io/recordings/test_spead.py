@@ -13,7 +13,6 @@ import pytest
 from recorders import batches_of, heap_packets, pcap, read, send_and_wait
 
 import gpubeam as gb
-from gpubeam.io.recordings.recording import first_timestamp, take_losses
 from gpubeam.io.recordings.spead import file as spead_file
 from gpubeam.io.recordings.spead import order as spead_order
 from gpubeam.io.recordings.spead import stream as spead_stream
@@ -83,7 +82,8 @@ def test_lost_partial_late_and_repeated_heaps_cost_only_themselves(captured, vol
     has_come = has_come.repeat(N_SPECTRA, 0).repeat(3, 1)[:, :, None]
     is_kept = has_come.any(axis=-1, keepdims=True)
     np.testing.assert_array_equal(values, np.where(is_kept, expected * has_come, np.nan))
-    assert take_losses(recording) == (0, pytest.approx((is_kept & ~has_come).sum() / 5))
+    n_missing = pytest.approx((is_kept & ~has_come).sum() / 5)
+    assert recording.losses() == ((~is_kept).sum(), 0, n_missing)
 
 
 def test_a_long_outage_keeps_later_samples_at_their_times(captured, voltages):
@@ -197,7 +197,7 @@ STOP = struct.pack(
 )
 
 
-def listen(packets, monkeypatch):
+def listen(packets, monkeypatch, **stated):
     """A recording on a free port of 127.0.0.1, and the thread that sends these packets to it.
 
     The receiver's clock stands still until it has read the last stop heap, so that a sender which
@@ -215,7 +215,7 @@ def listen(packets, monkeypatch):
     ticks = itertools.count(step=0.5)
     monkeypatch.setattr(spead_file, "open_reader", open_and_note)
     monkeypatch.setattr(spead_stream, "time", SimpleNamespace(monotonic=clock, sleep=time.sleep))
-    recording, threads = gb.open_recording("udp://127.0.0.1:0", **STATED), []
+    recording, threads = gb.open_recording("udp://127.0.0.1:0", **STATED, **stated), []
 
     def send(port):
         with socket.socket(socket.AF_INET, socket.SOCK_DGRAM) as sender:
@@ -227,8 +227,16 @@ def listen(packets, monkeypatch):
         threads.append(threading.Thread(target=send, args=[int(news.rpartition(":")[2])]))
         threads[0].start()
 
-    first_timestamp(recording, slice(0, 6), 0, begin)
+    recording.listen(begin)
     return recording, threads[0]
+
+
+def test_a_live_stream_learns_its_start_from_the_first_heaps(voltages, monkeypatch):
+    packets = flat(batches_of(voltages, N_SPECTRA, first=1_200_003))
+    recording, sender = listen([*packets, STOP], monkeypatch, sync_time=1677295545)
+    with recording:
+        sender.join()
+    assert str(recording.start_time) == "2023-02-25T03:25:46.000002500"
 
 
 def test_a_live_stream_goes_on_past_one_sender_s_stop(voltages, monkeypatch):
@@ -283,4 +291,5 @@ def test_an_engine_that_falls_behind_loses_whole_batches_and_keeps_time(voltages
     for number in np.flatnonzero(is_kept):
         found = blocks[number][0].transpose(2, 1, 3, 0, 4)
         np.testing.assert_array_equal(found, voltages[number * N_SPECTRA :][:N_SPECTRA])
-    assert take_losses(recording) == ((~is_kept).sum() * N_SPECTRA * 6, 0)
+    n_dropped = (~is_kept).sum() * N_SPECTRA * 6
+    assert recording.losses() == (n_dropped, n_dropped, 0)

@@ -1,9 +1,11 @@
 """The 4096 bytes of text that head a PSRDADA file or stream."""
 
 import importlib.util
-from datetime import datetime, timedelta
+from datetime import datetime
 from decimal import Decimal
+from fractions import Fraction
 
+from gpubeam.geometry.instant import Instant, calendar_time
 from gpubeam.io.outputs.sets import sexagesimal
 from gpubeam.io.outputs.stored import Heading
 
@@ -28,15 +30,15 @@ def one_word(name: str) -> str:
 
 
 def time_keys(heading: Heading) -> dict[str, object]:
-    """Without a known time, the recording is said to start at MJD 40587, which is Unix time 0."""
-    start = 40587.0 if heading.beams.start_mjd is None else heading.beams.start_mjd
-    # To a tenth of a microsecond, past which an MJD in float64 holds only rounding.
-    seconds, fraction = divmod(round(Decimal(start) * 86400, 7) + Decimal(heading.delay), 1)
-    date = datetime(1858, 11, 17) + timedelta(seconds=int(seconds))
-    day, into_day = divmod(seconds + fraction, 86400)
+    """Without a known time, the recording is said to start at Unix time 0."""
+    start = heading.start or Instant(Fraction(0)) + heading.delay
+    date, picoseconds = calendar_time(start, 12)
+    midnight = date.replace(hour=0, minute=0, second=0)
+    into_day = (date - midnight).seconds + Decimal(picoseconds) / 10**12
+    day = (midnight - datetime(1858, 11, 17)).days
     return {
-        "UTC_START": f"{date:%Y-%m-%d-%H:%M:%S}",
-        "PICOSECONDS": int(fraction * 10**12),
+        "UTC_START": date.isoformat("-"),
+        "PICOSECONDS": picoseconds,
         "MJD_START": f"{day + into_day / _day_length(date):.18f}",
         "OBS_OFFSET": 0,
     }

@@ -7,6 +7,8 @@ import re
 import secrets
 from collections.abc import Sequence
 from dataclasses import astuple
+from decimal import Decimal
+from fractions import Fraction
 from pathlib import Path
 from typing import Any
 
@@ -14,12 +16,14 @@ import numpy as np
 
 from gpubeam.dtypes import AnyArray
 from gpubeam.geometry.array import as_positions
+from gpubeam.geometry.instant import has_date
 from gpubeam.io.outputs.hdf5.reading import FORMAT, is_beam_file
 from gpubeam.io.outputs.stored import Heading, OutputRows, Pointing, StoredBeams
 
 NAME, NEEDS_SKY = "HDF5", False
 SUFFIXES: tuple[str, ...] = (".h5", ".hdf5", ".hdf", ".he5")
 OWN_OPTIONS: tuple[str, ...] = ("rollover", "parts")
+START_DECIMALS = 12  # of a second
 UNITS = {
     "power": "squared sample units, times the squared gains",
     "counts": "samples",
@@ -61,9 +65,11 @@ def write_tables(file: Any, empty: StoredBeams) -> None:
         format=FORMAT, format_version=1, complete=False, identity=secrets.token_hex(8)
     )
     file.attrs.update(time_step=empty.time_step, products=list(empty.products))
-    file.attrs["settings"] = json.dumps(empty.settings, default=str)
+    file.attrs["settings"] = json.dumps(empty.settings, default=_as_json)
     if empty.start_mjd is not None:
         file.attrs["start_mjd"] = empty.start_mjd
+    if empty.start_time is not None and has_date(empty.start_time):
+        file.attrs["start_utc"] = empty.start_time.isoformat(START_DECIMALS)
     if empty.site is not None:
         file.attrs["site"] = astuple(empty.site)
     tables = {
@@ -83,6 +89,10 @@ def write_tables(file: Any, empty: StoredBeams) -> None:
                 name, data=table, dtype=h5py.string_dtype() if "names" in name else None
             )
             file[name].attrs.update({"units": UNITS[name]} if name in UNITS else {})
+
+
+def _as_json(setting: object) -> float | str:
+    return float(setting) if isinstance(setting, Decimal | Fraction) else str(setting)
 
 
 def _growing(file: Any, name: str, like: AnyArray) -> Any:

@@ -11,6 +11,7 @@ import numpy as np
 
 from gpubeam.dtypes import FloatArray
 from gpubeam.geometry.array import AntennaArray
+from gpubeam.geometry.instant import Instant, as_instant, exact_start
 from gpubeam.geometry.site import Site
 from gpubeam.io.containers import as_text, is_hdf5, open_hdf5
 from gpubeam.io.outputs.stored import StoredBeams
@@ -65,6 +66,7 @@ def read_beams(path: str | os.PathLike[str], *, rows: slice = slice(None)) -> St
                 live_inputs=file["array/live_inputs"][()] if "array/live_inputs" in file else None,
                 site=Site(*attributes["site"]) if "site" in attributes else None,
                 sources=file["sources"][()] if "sources" in file else None,
+                start_time=_read_start(attributes),
                 **_read_pointings(file, file["times"][rows]),
             )
         except (KeyError, OSError, RuntimeError) as error:
@@ -98,6 +100,12 @@ def _check_parts(file: Any, path: Path) -> None:
         with open_hdf5(part) as own:
             if own.attrs.get("identity") != identity:
                 raise ValueError(f"{name} is from another run than {path}")
+
+
+def _read_start(attributes: Any) -> Instant | None:
+    text = attributes.get("start_utc")
+    start = None if text is None else as_instant("start_utc", as_text(text))
+    return exact_start(start, attributes.get("start_mjd"))
 
 
 def _read_pointings(file: Any, times: FloatArray) -> dict[str, Any]:

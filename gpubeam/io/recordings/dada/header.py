@@ -3,19 +3,20 @@
 import math
 import re
 import warnings
-from datetime import datetime
 from decimal import Decimal
 from fractions import Fraction
 from pathlib import Path
 
+from gpubeam.geometry.instant import DAY, Instant, as_instant
 from gpubeam.io.containers import first_bytes
 from gpubeam.io.recordings.cards import Cards
 from gpubeam.io.recordings.description import Description
-from gpubeam.io.recordings.recording import Header, mjd_from_unix
+from gpubeam.io.recordings.recording import Header
 from gpubeam.names import option
 
 USUAL_HEADER_BYTES, MAX_HEADER_BYTES = 4096, 2**20
 USUAL_KEY = re.compile(rb"^(HDR_SIZE|HDR_VERSION|UTC_START)\s", re.M)
+MJD_ROUNDING = 1e-10  # days by which a recorder that works in floats may be off
 _OTHER_NAMES = {"NANTS": "NANT", "OFFSET": "OBS_OFFSET"}
 
 
@@ -48,35 +49,47 @@ def is_mwax(cards: Cards) -> bool:
     return {"NINPUTS", "NTIMESAMPLES"} <= cards.values.keys()
 
 
-def read_epoch(cards: Cards) -> Decimal | None:
-    """The MJD at which OBS_OFFSET is zero: UTC_START as a date or in Unix seconds, or MJD_START."""
-    text = cards.values.get("UTC_START", "")
-    mjd = cards.exact("MJD_START") if cards.values.get("MJD_START", "")[:1].isdigit() else None
-    if not text[:1].isdigit():
-        return mjd or None
-    if re.fullmatch(r"\d{1,12}(\.\d*)?", text, re.ASCII):
-        seconds = Decimal(text)
-        if not seconds:
-            return mjd or None
-    else:
-        try:
-            start = datetime.fromisoformat(f"{text[:10]}T{text[11:] or '00'}").replace(tzinfo=None)
-        except ValueError:
-            cause = f"UTC_START must be as 2024-06-27-17:32:27, got {text[:40]!r}"
-            raise cards.error(cause) from None
-        seconds = Decimal(f"{(start - datetime(1970, 1, 1)).total_seconds():.6f}")
-    epoch = mjd_from_unix(seconds + (cards.exact("PICOSECONDS") or Decimal()) / 10**12)
+def read_epoch(cards: Cards) -> Instant | None:
+    """The time at which OBS_OFFSET is zero: UTC_START with PICOSECONDS, or else MJD_START."""
+    has_mjd = cards.values.get("MJD_START", "")[:1].isdigit()
+    mjd = cards.exact("MJD_START") if has_mjd else None
+    start = _read_utc_start(cards)
+    if start is None:
+        return Instant.from_mjd(mjd) if mjd else None
+    epoch = start + cards.fraction("PICOSECONDS") / 10**12
     if mjd:
-        last_digit = Decimal(10) ** min(0, int(mjd.as_tuple().exponent))
-        # On a day that may end in a leap second, astropy's MJD is up to a second behind.
-        may_leap = text[5:10] in ("06-30", "12-31")
-        if abs(mjd - epoch) > last_digit + Decimal("1e-10") + Decimal(may_leap) / 86400:
-            warnings.warn(
-                f"{cards.path}: MJD_START is {float(mjd - epoch) * 86400:.6g} s from UTC_START; "
-                f"using UTC_START, and {option('start_mjd')} overrules",
-                stacklevel=2,
-            )
+        _warn_if_apart(cards, mjd, epoch)
     return epoch
+
+
+def _read_utc_start(cards: Cards) -> Instant | None:
+    """Recorders write it as a date, or in Unix seconds."""
+    text = cards.values.get("UTC_START", "")
+    if not text[:1].isdigit():
+        return None
+    if re.fullmatch(r"\d{1,12}(\.\d*)?", text, re.ASCII):
+        seconds = cards.fraction("UTC_START")
+        return Instant(seconds) if seconds else None
+    try:
+        return as_instant("UTC_START", f"{text[:10]}T{text[11:] or '00'}")
+    except ValueError:
+        raise cards.error(f"UTC_START must be as 2024-06-27-17:32:27, got {text[:40]!r}") from None
+
+
+def _warn_if_apart(cards: Cards, mjd: Decimal, epoch: Instant) -> None:
+    """Warns if MJD_START differs from UTC_START by more than its digits explain."""
+    last_digit = 10.0 ** min(0, int(mjd.as_tuple().exponent))
+    allowed = (last_digit + MJD_ROUNDING) * DAY
+    # On a day that may end in a leap second, astropy's MJD is up to a second behind.
+    if cards.values["UTC_START"][5:10] in ("06-30", "12-31"):
+        allowed += 1
+    apart = float(Instant.from_mjd(mjd) - epoch)
+    if abs(apart) > allowed:
+        warnings.warn(
+            f"{cards.path}: MJD_START is {apart:.6g} s from UTC_START; "
+            f"using UTC_START, and {option('start_mjd')} overrules",
+            stacklevel=2,
+        )
 
 
 def make_header(
@@ -84,9 +97,9 @@ def make_header(
 ) -> Header:
     oversampling = _oversampling(cards)
     centre, width = _band(cards, n_channels)
-    seconds = (cards.number("TSAMP") or 0) * 1e-6 or None
+    seconds = cards.fraction("TSAMP") / 10**6 or None
     if seconds and width and math.isclose(abs(width) * seconds * oversampling, 1e-6, rel_tol=0.01):
-        seconds *= 1e6
+        seconds *= 10**6
         warnings.warn(f"{cards.path}: TSAMP is taken as seconds, to fit BW", stacklevel=2)
     is_stated = stated.channel_width is not None or stated.sample_time is not None
     if seconds and width and not is_stated and abs(width) * seconds > 1.01:
@@ -106,17 +119,17 @@ def make_header(
         channel_width=width,
         sample_time=seconds,
         oversampling=oversampling,
-        epoch=read_epoch(cards) if stated.start_mjd is None else None,
+        epoch=read_epoch(cards) if stated.start_time is None else None,
         samples_before=samples_before,
     )
 
 
-def _oversampling(cards: Cards) -> float:
+def _oversampling(cards: Cards) -> Fraction:
     text = cards.values.get("OS_FACTOR", "1")
     found = re.fullmatch(r"(\d{1,9}(?:\.\d*)?)\s*(?:/\s*([1-9]\d{0,8}))?", text, re.ASCII)
     if found is None or not float(found[1]):
         raise cards.error(f"OS_FACTOR must be a ratio such as 32/27, got {text[:40]!r}")
-    return float(found[1]) / int(found[2] or 1)
+    return Fraction(found[1][:40]) / int(found[2] or 1)
 
 
 def _band(cards: Cards, n_channels: int) -> tuple[float | None, float | None]:

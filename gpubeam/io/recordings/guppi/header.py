@@ -5,16 +5,16 @@ import re
 import warnings
 from collections.abc import Callable
 from dataclasses import dataclass
-from decimal import Decimal
 from fractions import Fraction
 from pathlib import Path
 
 import numpy as np
 
 from gpubeam.checks import MAX_ANTENNAS, MAX_CHANNELS
+from gpubeam.geometry.instant import Instant
 from gpubeam.io.recordings.cards import Cards
 from gpubeam.io.recordings.description import Description
-from gpubeam.io.recordings.recording import Header, mjd_from_unix
+from gpubeam.io.recordings.recording import Header
 from gpubeam.io.recordings.storage import MAX_BLOCK_BYTES, Storage, format_of_components
 from gpubeam.names import option
 from gpubeam.samples import NIBBLE_FORMATS, Layout
@@ -167,13 +167,11 @@ def make_header(
 ) -> Header:
     """Packets count from SYNCTIME if there is one. Otherwise STT_* is the time of PKTSTART."""
     epoch, epoch_packet = None, 0
-    if first_packet is not None and (synchronized := cards.exact("SYNCTIME")):
-        epoch = mjd_from_unix(synchronized)
-    elif day := cards.exact("STT_IMJD"):
-        seconds = sum(
-            (cards.exact(key) or Decimal() for key in ("STT_SMJD", "STT_OFFS")), Decimal()
-        )
-        epoch, epoch_packet = day + seconds / 86400, cards.integer("PKTSTART", 0, 2**63, 0)
+    if first_packet is not None and (synchronized := cards.fraction("SYNCTIME")):
+        epoch = Instant(synchronized)
+    elif day := cards.fraction("STT_IMJD"):
+        epoch = Instant.from_mjd(day) + cards.fraction("STT_SMJD") + cards.fraction("STT_OFFS")
+        epoch_packet = cards.integer("PKTSTART", 0, 2**63, 0)
     n_packets = 0 if first_packet is None else first_packet - epoch_packet
     if epoch is not None and n_packets and packets_per_block is None:
         warnings.warn(
@@ -185,7 +183,7 @@ def make_header(
     return Header(
         centre=None if centre is None else centre * 1e6,
         channel_width=width,
-        sample_time=cards.number("TBIN") or None,
+        sample_time=cards.fraction("TBIN") or None,
         epoch=epoch,
         samples_before=Fraction(n_packets * shape.stride, packets_per_block)
         if packets_per_block

@@ -2,7 +2,6 @@
 
 from collections.abc import Iterator
 from dataclasses import replace
-from decimal import Decimal
 from pathlib import Path
 from typing import Any
 
@@ -10,6 +9,7 @@ import numpy as np
 
 from gpubeam.checks import MAX_CHANNELS, as_real, as_scalar, check_limit
 from gpubeam.dtypes import FloatArray
+from gpubeam.geometry.instant import Instant, as_exact, as_instant
 from gpubeam.io.containers import as_text, find_dataset, is_hdf5, open_hdf5
 from gpubeam.io.recordings.description import Description
 from gpubeam.io.recordings.hdf5.gaps import Coverage
@@ -71,16 +71,23 @@ def _number(dataset: Any, key: str) -> float | None:
 
 def _read_header(dataset: Any, stated: Description) -> Header:
     """Only what the user has not stated, so that an option can stand in for a damaged value."""
-    width, seconds, start = (
+    width, seconds = (
         _number(dataset, key) if getattr(stated, key) is None else None
-        for key in ("channel_width", "sample_time", "start_mjd")
+        for key in ("channel_width", "sample_time")
     )
     return Header(
         frequencies=_read_frequencies(dataset) if stated.first_frequency is None else None,
         channel_width=width or None,
-        sample_time=seconds,
-        epoch=None if start is None else Decimal(start),
+        sample_time=None if seconds is None else as_exact("sample_time", seconds),
+        epoch=_read_start(dataset) if stated.start_time is None else None,
     )
+
+
+def _read_start(dataset: Any) -> Instant | None:
+    if (text := _text(dataset, "start_utc")) is not None:
+        return as_instant(f"{dataset.file.filename}: start_utc", text)
+    mjd = _number(dataset, "start_mjd")
+    return None if mjd is None else Instant.from_mjd(mjd)
 
 
 def _read_frequencies(dataset: Any) -> FloatArray | None:

@@ -3,15 +3,15 @@
 import math
 from collections.abc import Generator, Iterable, Iterator
 from contextlib import closing
-from decimal import Decimal
 from pathlib import Path
 
 import numpy as np
 
 from gpubeam.checks import check_limit
+from gpubeam.geometry.instant import Instant, as_exact
 from gpubeam.io.containers import first_bytes
 from gpubeam.io.recordings.description import Description
-from gpubeam.io.recordings.recording import BLOCK_BYTES, Contents, Header, Losses, mjd_from_unix
+from gpubeam.io.recordings.recording import BLOCK_BYTES, Contents, Header, LossCounter
 from gpubeam.io.recordings.spead import pcap
 from gpubeam.io.recordings.spead.heaps import HeapReader, import_spead2
 from gpubeam.io.recordings.spead.order import HeapBatch, Sorter, StreamShape
@@ -36,7 +36,7 @@ def read(path: Path, stated: Description) -> Contents:
     with closing(_captured(path, shape)) as batches:
         if (first := next(batches, None)) is None:
             raise ValueError(f"{path} holds no heaps of an F-engine that fit this description")
-    start, losses = first.timestamp, Losses()
+    start, losses = first.timestamp, LossCounter()
 
     def read_blocks(channels: slice, most: int) -> Iterator[Block]:
         return make_blocks(_captured(path, shape), start, layout, shape, channels, most, losses)
@@ -69,11 +69,15 @@ def describe(name: str, stated: Description) -> tuple[Layout, StreamShape]:
     return Layout("int8", AXES, n_channels, n_pol, n_antennas, bool(stated.conjugate)), shape
 
 
-def epoch(stated: Description, shape: StreamShape, timestamp: int) -> Decimal | None:
+def epoch(stated: Description, shape: StreamShape, timestamp: int) -> Instant | None:
+    """The time of a timestamp, if the user has said when the count began."""
     if stated.sync_time is None:
         return None
-    rate = Decimal(stated.adc_rate or shape.step / shape.seconds)
-    return mjd_from_unix(Decimal(stated.sync_time) + timestamp / rate)
+    if stated.adc_rate is not None:
+        rate = as_exact("adc_rate", stated.adc_rate)
+    else:
+        rate = 2 * shape.n_channels * abs(as_exact("channel_width", stated.channel_width))
+    return Instant(as_exact("sync_time", stated.sync_time) + timestamp / rate)
 
 
 def open_reader(name: str, shape: StreamShape) -> HeapReader:
@@ -94,7 +98,7 @@ def make_blocks(
     shape: StreamShape,
     channels: slice,
     most: int,
-    losses: Losses,
+    losses: LossCounter,
 ) -> Iterator[Block]:
     """Blocks whose lengths do not depend on what was lost, so that ranks keep in step."""
     fitting = min(BLOCK_SECONDS / shape.seconds, BLOCK_BYTES / shape.batch_bytes)
@@ -130,7 +134,7 @@ def _fill(
     length: int,
     shape: StreamShape,
     channels: slice,
-    losses: Losses,
+    losses: LossCounter,
 ) -> Block:
     """A missing antenna's samples are zero. Those that every antenna lacks are masked."""
     n_channels, origin = channels.stop - channels.start, shape.first_channel + channels.start

@@ -10,10 +10,10 @@ import time
 import warnings
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import closing
-from decimal import Decimal
 
+from gpubeam.geometry.instant import Instant
 from gpubeam.io.recordings.description import Description
-from gpubeam.io.recordings.recording import Contents, Header, Losses
+from gpubeam.io.recordings.recording import Contents, Header, LossCounter
 from gpubeam.io.recordings.spead import file as spead_file
 from gpubeam.io.recordings.spead.heaps import HeapReader
 from gpubeam.io.recordings.spead.order import HeapBatch, Sorter
@@ -54,7 +54,7 @@ def read(address: object, stated: Description) -> tuple[str, Contents]:
 class _UdpListener:
     def __init__(self, address: object, stated: Description) -> None:
         self._family, self._host, self._port = parse_address(address)
-        self.name, self._stated, self.losses = self._name_of(self._port), stated, Losses()
+        self.name, self._stated, self.losses = self._name_of(self._port), stated, LossCounter()
         self.layout, self._shape = spead_file.describe(self.name, stated)
         self._ready: queue.Queue[HeapBatch | Exception | None] = queue.Queue()
         self._is_closed = self._is_behind = False
@@ -94,7 +94,7 @@ class _UdpListener:
         self._first, self._start = first, first.timestamp
         return first.timestamp
 
-    def agree(self, firsts: Sequence[int]) -> Decimal | None:
+    def agree(self, firsts: Sequence[int]) -> Instant | None:
         self._start, step = min(firsts), self._shape.step
         if any((t - self._start) % step or t - self._start > MAX_LOST * step for t in firsts):
             raise ValueError(f"the ranks' streams start at timestamps that do not fit: {firsts}")
@@ -106,9 +106,6 @@ class _UdpListener:
             self._thread.join()
 
     def read_blocks(self, channels: slice, most: int) -> Iterator[Block]:
-        if self._thread is None:
-            self.start(channels, 0, lambda news: None)
-
         def batches() -> Iterator[HeapBatch]:
             yield self._first
             yield from iter(self._next, None)
