@@ -58,8 +58,8 @@ def _describe_machine() -> dict[str, object]:
 
 
 def _describe_recording(path: Path, array: ArraySettings, stated: Description) -> dict[str, str]:
+    from gpubeam.io.outputs.names import name_files
     from gpubeam.pipeline.inputs import load_antennas
-    from gpubeam.pipeline.output import name_files
 
     cells = ""
     if array.antennas is None and array.instrument is None:

@@ -30,7 +30,7 @@ def write_beams(
     job: Callable[[RunSettings, Progress, Stop], "Summary | None"], settings: RunSettings
 ) -> int:
     """The exit status."""
-    from gpubeam.pipeline.output import name_files
+    from gpubeam.io.outputs.names import name_files
 
     stop, is_piped = Stop(), str(settings.output.output) == "-"
     with ProgressBar(is_piped=is_piped) as progress:

@@ -20,6 +20,15 @@ def first_bytes(path: Path, count: int = 4096) -> bytes:
         return file.read(count)
 
 
+def stamp(path: Path) -> tuple[int, int, int] | None:
+    """A value that changes when a file is rewritten or replaced, or None if there is no file."""
+    try:
+        status = path.stat()
+    except OSError:
+        return None
+    return status.st_ino, status.st_size, status.st_mtime_ns
+
+
 def is_npy(path: Path) -> bool:
     return first_bytes(path).startswith(_NPY_MAGIC)
 

@@ -1,6 +1,5 @@
 """Names a job's files and opens them: in which format, for which rank, and for which stretch."""
 
-import re
 import warnings
 from dataclasses import replace
 from functools import partial
@@ -8,17 +7,19 @@ from pathlib import Path
 from typing import Any
 
 from gpubeam.checks import as_size
+from gpubeam.io.outputs import names
 from gpubeam.io.outputs.formats import OutputFormat
 from gpubeam.io.outputs.hdf5 import file as hdf5_file
 from gpubeam.io.outputs.hdf5 import parts as hdf5_parts
 from gpubeam.io.outputs.staging import Staging
 from gpubeam.io.outputs.stored import Heading
 from gpubeam.names import warn_unused
-from gpubeam.pipeline.output import Finished, Opened, Output, name_files
+from gpubeam.pipeline.output import Finished, Opened, Output
 from gpubeam.pipeline.ranks import Ranks
 from gpubeam.pipeline.settings import OutputSettings, warn_of_given
 from gpubeam.pipeline.stage import Stage
 
+MOST_LISTED = 5  # files in a warning
 _FORMAT_OPTIONS = ("bits", "split_products", "telescope_id", "rollover", "parts")
 
 
@@ -57,9 +58,7 @@ class Destination:
 
     def _name(self, number: int) -> Path:
         path = self._settings.output
-        return (
-            path if self._settings.rollover is None else path.with_stem(f"{path.stem}.{number:04d}")
-        )
+        return path if self._settings.rollover is None else names.stretch_name(path, number)
 
     def _heading(self, first_row: int) -> Heading:
         heading = self._stage.heading(first_row, self._recorded, on_the_sky=self._format.NEEDS_SKY)
@@ -74,39 +73,48 @@ class Destination:
     def _prepare(self, number: int, first_row: int) -> Opened:
         name, heading, stage = self._name(number), self._heading(first_row), self._stage
         files = self._format.file_names(name, heading)
+        is_first = number == 0 and self._ranks.rank == 0
+        leftovers = self._leftovers(files) if is_first else []
         if self.is_in_parts:
             Staging(files, self._inputs, self._settings.overwrite)  # It refuses before the work.
             per_channel = len(stage.frequencies) / stage.source.recording.layout.n_channels
             own = slice(
                 *(round(end * per_channel) for end in (stage.channels.start, stage.channels.stop))
             )
-            files = [hdf5_parts.part_name(name, self._ranks.rank)]
+            files = [names.part_name(name, self._ranks.rank)]
             heading = heading.of_channels(own)
-        leftovers = self._leftovers(name, files, number) if self._ranks.rank == 0 else []
         staging = Staging(files, self._inputs, self._settings.overwrite, leftovers)
         return Opened(staging, partial(self._format.open_writer, heading=heading))
 
-    def _leftovers(self, name: Path, files: list[Path], number: int) -> list[Path]:
-        """What an earlier output of this name left, and the new one would not replace."""
-        if not files or not name.parent.is_dir():
+    def _leftovers(self, first_files: list[Path]) -> list[Path]:
+        """The files of an earlier output of this name that are to be deleted.
+
+        It warns of old files that will stay, and could be taken for new ones.
+        """
+        settings = self._settings
+        if not first_files or not settings.output.parent.is_dir():
             return []
-        parts = [
-            hdf5_parts.part_name(name, rank) for rank in range(self._ranks.size * self.is_in_parts)
-        ]
-        found = self._format.leftovers(name, [*files, *parts])
-        if self._settings.rollover is not None and number == 0:
-            path = self._settings.output
-            later = re.compile(
-                rf"{re.escape(path.stem)}\.(?!0000\D)\d{{4,}}([-.].+)?{re.escape(path.suffix)}"
-            )
-            stretches = [p for p in sorted(path.parent.iterdir()) if later.fullmatch(p.name)]
-            # They are refused now, and not days later when the run comes to their numbers.
-            Staging(stretches, self._inputs, self._settings.overwrite)
-            found += [p for p in stretches if self._format.is_own(p)]
-        if found and not self._settings.overwrite:
-            message = f"{name_files(found)} of an earlier run will lie among the new files"
+        old = names.find_old_files(
+            settings.output,
+            rolls_over=settings.rollover is not None,
+            per_beam=self._format.HAS_FILE_PER_BEAM,
+            is_own=self._format.is_own,
+        )
+        # They are refused now, and not days later when the run comes to their numbers.
+        Staging(old.in_the_way, self._inputs, settings.overwrite)
+
+        replaced = set(first_files)
+        if self.is_in_parts:
+            replaced |= {names.part_name(first_files[0], rank) for rank in range(self._ranks.size)}
+        own = [path for path in old.own if path not in replaced]
+        alike = [path.name for path in old.alike if path not in replaced]
+        if alike:
+            listed = ", ".join(alike[:MOST_LISTED]) + (", ..." if len(alike) > MOST_LISTED else "")
+            warnings.warn(f"beside the new files lie older ones: {listed}", stacklevel=2)
+        if own and not settings.overwrite:
+            message = f"{names.name_files(own)} of an earlier run will lie among the new files"
             warnings.warn(message, stacklevel=2)
-        return found if self._settings.overwrite else []
+        return own if settings.overwrite else []
 
     def join(self, parts: list[Finished]) -> list[Path]:
         """On rank 0, writes the file through which every rank's part is read."""

@@ -91,9 +91,3 @@ class Output:
                 self.publish(complete=False)
                 return self.finished[-1].files
         return []
-
-
-def name_files(paths: Sequence[Path]) -> str:
-    if not paths:
-        return "standard output"
-    return f"{paths[0]} to {paths[-1].name}" if len(paths) > 1 else str(paths[0])

@@ -6,19 +6,12 @@ from pathlib import Path
 from typing import Any
 
 from gpubeam.engine.base import as_gains
+from gpubeam.io.containers import stamp
 from gpubeam.pipeline.errors import USER_ERRORS, explain
 from gpubeam.pipeline.inputs import load_gains
 from gpubeam.pipeline.progress import Progress
 from gpubeam.pipeline.ranks import Ranks
 from gpubeam.pipeline.stage import Stage
-
-
-def stamp(path: Path) -> tuple[int, int, int] | None:
-    try:
-        status = path.stat()
-    except OSError:
-        return None
-    return status.st_ino, status.st_size, status.st_mtime_ns
 
 
 class Watched:

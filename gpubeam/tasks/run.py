@@ -11,12 +11,13 @@ from typing import Any
 from gpubeam.dtypes import Shape
 from gpubeam.io.outputs.dada import file as dada_file
 from gpubeam.io.outputs.formats import OutputFormat, format_for
+from gpubeam.io.outputs.names import name_files
 from gpubeam.io.recordings.formats import STANDARD_INPUT
 from gpubeam.pipeline.beams import BeamStage, smallest_share
 from gpubeam.pipeline.destination import Destination
 from gpubeam.pipeline.errors import USER_ERRORS, explain
 from gpubeam.pipeline.inputs import Input, open_input
-from gpubeam.pipeline.output import Output, name_files
+from gpubeam.pipeline.output import Output
 from gpubeam.pipeline.progress import Progress, Tally
 from gpubeam.pipeline.ranks import Ranks, describe_job
 from gpubeam.pipeline.settings import MachineSettings, RunSettings, flatten, input_files

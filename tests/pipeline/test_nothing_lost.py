@@ -118,3 +118,36 @@ def test_an_output_that_is_a_link_is_written_where_it_leads(gpubeam, folder, ear
 def test_simulate_names_the_rest_of_an_older_recording(gpubeam, folder):
     (folder / "obs.0001.raw").write_bytes(b"")
     assert "obs.0001.raw is of an older" in gpubeam("simulate --blocks 1 --overwrite").err
+
+
+@pytest.mark.parametrize(("command", "suffix"), [("run", ".h5"), ("run", ".fil"), ("tie", ".dada")])
+def test_a_rollover_deletes_only_its_own_earlier_files(gpubeam, folder, command, suffix):
+    (folder / "one.csv").write_text("east,north\n0.1,0")
+    line = f"{command} obs.0000.raw --antennas antennas.csv --directions one.csv --overwrite"
+    for stem in ("night", "night.2024", "night.2024-06-01", "night.0001.keep", "night.0007"):
+        gpubeam(f"{line} -o {stem}{suffix}")
+    others = {path: path.read_bytes() for path in folder.glob("night*")}
+    gpubeam(f"{line} --rollover 0.001 -o night{suffix}")
+    assert len(list(folder.glob("night*"))) == len(others) + 6
+    printed = gpubeam(f"{line} --rollover 0.003 -o night{suffix}")
+    assert len(list(folder.glob("night*"))) == len(others) + 2
+    assert {path: path.read_bytes() for path in others} == others
+    assert "older ones: night.0007" in printed.err
+
+
+def test_a_file_of_beams_is_known_by_the_name_that_it_was_written_under(gpubeam, folder):
+    for name in ("night.0000.h5", "night.0001.h5", "night.part0000.h5"):
+        gpubeam(f"{RUN} -o {name}")
+    gpubeam(f"{RUN} --rollover 1 --overwrite -o night.h5")
+    gpubeam(f"{RUN} --overwrite -o night.h5")
+    assert (folder / "night.0001.h5").exists() and (folder / "night.part0000.h5").exists()
+
+
+def test_an_old_file_that_is_replaced_during_the_run_is_not_deleted(gpubeam, folder):
+    gpubeam(f"{RUN} --rollover 0.003 -o out.h5")
+    with start(f"{PIPED} --rollover 1") as process:
+        while not list(folder.glob("*.tmp")) and process.poll() is None:
+            time.sleep(0.02)
+        (folder / "out.0001.h5").write_text("meanwhile")
+        process.communicate(b"\x10" * 24000)
+    assert (folder / "out.0001.h5").read_text() == "meanwhile"

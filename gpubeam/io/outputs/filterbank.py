@@ -11,11 +11,14 @@ import numpy as np
 from gpubeam.geometry.instant import DAY
 from gpubeam.geometry.site import Site
 from gpubeam.io.containers import first_bytes
-from gpubeam.io.outputs import eight_bits, sets
+from gpubeam.io.outputs import eight_bits, names
+from gpubeam.io.outputs.angles import sexagesimal
 from gpubeam.io.outputs.stored import Heading, OutputRows, Writer
 from gpubeam.names import option
 
-NAME, NEEDS_SKY = "filterbank", True
+NAME = "filterbank"
+NEEDS_SKY = True
+HAS_FILE_PER_BEAM = True
 SUFFIXES: tuple[str, ...] = (".fil",)
 OWN_OPTIONS: tuple[str, ...] = ("bits", "split_products", "telescope_id", "rollover")
 # PRESTO's numbers, by latitude and longitude: Parkes, GBT, ATA, LOFAR, CHIME, MWA and MeerKAT.
@@ -53,15 +56,11 @@ def file_names(output: Path, heading: Heading) -> list[Path]:
             f"{option('split_products', True)} gives each a file of its own",
             stacklevel=2,
         )
-    labels = [f"-{product}" for product in beams.products] if heading.split_products else [""]
-    return sets.numbered(output, len(beams.directions), labels)
+    products = beams.products if heading.split_products else ()
+    return names.beam_names(output, len(beams.directions), products)
 
 
-def leftovers(output: Path, files: Sequence[Path]) -> list[Path]:
-    return sets.leftovers(output, files, is_own)
-
-
-def is_own(path: Path) -> bool:
+def is_own(path: Path, output: Path) -> bool:
     """By the first keys that gpubeam writes, in its order."""
     start = first_bytes(path, 1024)
     keys: list[str | int] = ["machine_id", 0, "data_type", 1, "nbits"]
@@ -93,7 +92,7 @@ def _telescope_id(site: Site | None) -> int:
 
 def _packed_angle(angle: float) -> float:
     """As hhmmss.s or ddmmss.s."""
-    sign, whole, minutes, seconds = sets.sexagesimal(angle, 4)
+    sign, whole, minutes, seconds = sexagesimal(angle, 4)
     return (10000 * whole + 100 * minutes + seconds) * (-1 if sign == "-" else 1)
 
 

@@ -16,6 +16,7 @@ class OutputFormat(Protocol):
     NAME: str
     SUFFIXES: tuple[str, ...]
     OWN_OPTIONS: tuple[str, ...]  # those that it obeys, among the ones that not all formats do
+    HAS_FILE_PER_BEAM: bool
     NEEDS_SKY: bool  # whether its header has a right ascension and a declination
 
     def bits(self, wanted: int) -> int:
@@ -24,11 +25,8 @@ class OutputFormat(Protocol):
     def file_names(self, output: Path, heading: Heading) -> list[Path]:
         """The files to write. It refuses beams that the format cannot hold."""
 
-    def leftovers(self, output: Path, files: Sequence[Path]) -> list[Path]:
-        """Files of an earlier output of this name that the new `files` do not replace."""
-
-    def is_own(self, path: Path) -> bool:
-        """Whether gpubeam wrote this file, which is not just named so."""
+    def is_own(self, path: Path, output: Path) -> bool:
+        """Whether gpubeam wrote this file, and as `output` if the format records that."""
 
     def open_writer(self, paths: Sequence[Path], heading: Heading) -> Writer: ...
 

@@ -13,7 +13,9 @@ from gpubeam.io.outputs import eight_bits
 from gpubeam.io.outputs.dada import header as dada_header
 from gpubeam.io.outputs.stored import Heading, OutputRows, Writer
 
-NAME, NEEDS_SKY = "standard output", False
+NAME = "standard output"
+NEEDS_SKY = False
+HAS_FILE_PER_BEAM = False
 SUFFIXES: tuple[str, ...] = ()
 OWN_OPTIONS: tuple[str, ...] = ("bits",)
 STANDARD_OUTPUT = Path("-")
@@ -36,11 +38,7 @@ def check_is_no_terminal() -> None:
         )
 
 
-def leftovers(output: Path, files: Sequence[Path]) -> list[Path]:
-    return []
-
-
-def is_own(path: Path) -> bool:
+def is_own(path: Path, output: Path) -> bool:
     return False
 
 

@@ -1,12 +1,13 @@
 """Output files that get their names only once they are whole."""
 
-import itertools
 import os
 import secrets
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Self
 
+from gpubeam.io.containers import stamp
+from gpubeam.io.outputs.names import free_names
 from gpubeam.names import option
 
 
@@ -28,7 +29,9 @@ class Staging:
             _check_replaceable(path, inputs, overwrite)
         if len({_target(path) for path in destinations}) < len(destinations):
             raise ValueError(f"two of the outputs from {destinations[0]} on are links to one file")
-        self._destinations, self._overwrite, self._leftovers = destinations, overwrite, leftovers
+        self._destinations = destinations
+        self._overwrite = overwrite
+        self._leftovers = {path: stamp(path) for path in leftovers}
         token = secrets.token_hex(4)
         self.paths = [Path(f"{_target(path)}.{token}.tmp") for path in destinations]
 
@@ -47,11 +50,12 @@ class Staging:
                 os.fsync(file.fileno())
         targets = [_target(path) for path in self._destinations]
         if not complete or (not self._overwrite and any(map(os.path.lexists, targets))):
-            targets = _free_names(targets, "new" if complete else "partial")
+            targets = free_names(targets, "new" if complete else "partial")
             return [path.replace(name) for path, name in zip(self.paths, targets, strict=True)]
-        for path in self._leftovers:
-            _target(path).unlink(missing_ok=True)
-            path.unlink(missing_ok=True)
+        for path, as_found in self._leftovers.items():
+            if stamp(path) == as_found:  # Otherwise it is a new file, which has only that name.
+                _target(path).unlink(missing_ok=True)
+                path.unlink(missing_ok=True)
         # An old set goes first, so that a kill here cannot leave a mixture of old and new.
         for target in targets[1:]:
             target.unlink(missing_ok=True)
@@ -77,12 +81,3 @@ def _check_replaceable(path: Path, inputs: Sequence[Path], overwrite: bool) -> N
         raise ValueError(f"{path} is an input; choose another output")
     if not overwrite:
         raise ValueError(f"{path} exists; give {option('overwrite', True)} to replace it")
-
-
-def _free_names(paths: Sequence[Path], label: str) -> list[Path]:
-    """`NAME.label.SUFFIX` for each, with the first number after the label that is free for all."""
-    labels = (f"{label}{number if number > 1 else ''}" for number in itertools.count(1))
-    sets = (
-        [path.with_name(f"{path.stem}.{text}{path.suffix}") for path in paths] for text in labels
-    )
-    return next(names for names in sets if not any(map(os.path.lexists, names)))

@@ -9,12 +9,14 @@ from pathlib import Path
 import numpy as np
 
 from gpubeam.io.containers import first_bytes
-from gpubeam.io.outputs import eight_bits, sets
+from gpubeam.io.outputs import eight_bits, names
 from gpubeam.io.outputs.dada import header as dada_header
 from gpubeam.io.outputs.stored import Heading, OutputRows, Writer
 from gpubeam.names import option
 
-NAME, NEEDS_SKY = "PSRDADA", True
+NAME = "PSRDADA"
+NEEDS_SKY = True
+HAS_FILE_PER_BEAM = True
 SUFFIXES: tuple[str, ...] = (".dada",)
 OWN_OPTIONS: tuple[str, ...] = ("rollover",)
 
@@ -34,14 +36,10 @@ def file_names(output: Path, heading: Heading) -> list[Path]:
         )
         warnings.warn(message, stacklevel=2)
     heading.channel_step(np.sort(heading.beams.frequencies), "PSRDADA output")
-    return sets.numbered(output, heading.beams.power.shape[-1])
+    return names.beam_names(output, heading.beams.power.shape[-1])
 
 
-def leftovers(output: Path, files: Sequence[Path]) -> list[Path]:
-    return sets.leftovers(output, files, is_own)
-
-
-def is_own(path: Path) -> bool:
+def is_own(path: Path, output: Path) -> bool:
     return b"\nINSTRUMENT       gpubeam\n" in first_bytes(path)
 
 

@@ -6,7 +6,7 @@ from decimal import Decimal
 from fractions import Fraction
 
 from gpubeam.geometry.instant import Instant, calendar_time
-from gpubeam.io.outputs.sets import sexagesimal
+from gpubeam.io.outputs.angles import sexagesimal
 from gpubeam.io.outputs.stored import Heading
 
 HEADER_BYTES = 4096

@@ -3,7 +3,6 @@
 import io
 import json
 import os
-import re
 import secrets
 from collections.abc import Sequence
 from dataclasses import astuple
@@ -17,10 +16,13 @@ import numpy as np
 from gpubeam.dtypes import AnyArray
 from gpubeam.geometry.array import as_positions
 from gpubeam.geometry.instant import has_date
-from gpubeam.io.outputs.hdf5.reading import FORMAT, is_beam_file
+from gpubeam.io.containers import as_text, open_hdf5
+from gpubeam.io.outputs.hdf5.reading import FORMAT
 from gpubeam.io.outputs.stored import Heading, OutputRows, Pointing, StoredBeams
 
-NAME, NEEDS_SKY = "HDF5", False
+NAME = "HDF5"
+NEEDS_SKY = False
+HAS_FILE_PER_BEAM = False
 SUFFIXES: tuple[str, ...] = (".h5", ".hdf5", ".hdf", ".he5")
 OWN_OPTIONS: tuple[str, ...] = ("rollover", "parts")
 START_DECIMALS = 12  # of a second
@@ -46,15 +48,14 @@ def file_names(output: Path, heading: Heading) -> list[Path]:
     return [output]
 
 
-def leftovers(output: Path, files: Sequence[Path]) -> list[Path]:
-    """The parts that more ranks wrote."""
-    pattern = re.compile(rf"{re.escape(output.stem)}\.part\d{{4,}}{re.escape(output.suffix)}")
-    parts = (path for path in sorted(output.parent.iterdir()) if pattern.fullmatch(path.name))
-    return [path for path in parts if path not in files and is_own(path)]
-
-
-def is_own(path: Path) -> bool:
-    return is_beam_file(path)
+def is_own(path: Path, output: Path) -> bool:
+    try:
+        with open_hdf5(path) as file:
+            is_beams = as_text(file.attrs["format"]) == FORMAT
+            written_as = Path(json.loads(file.attrs["settings"])["output"])
+    except (KeyError, OSError, TypeError, ValueError):
+        return False
+    return is_beams and written_as.name == output.name
 
 
 def write_tables(file: Any, empty: StoredBeams) -> None:

@@ -9,10 +9,6 @@ from gpubeam.io.outputs.hdf5 import file as hdf5_file
 from gpubeam.io.outputs.stored import Heading
 
 
-def part_name(output: Path, rank: int) -> Path:
-    return output.with_stem(f"{output.stem}.part{rank:04d}")
-
-
 def write_joined(path: Path, parts: Sequence[Path], heading: Heading, *, complete: bool) -> None:
     """Parts are named relative to the joined file, so the set can be moved as a whole."""
     import h5py
