@@ -158,11 +158,12 @@ def folder(simulated, tmp_path, monkeypatch):
 def gpubeam(folder, capsys):
     """Runs a command line in the folder, checks its status, and gives what it printed."""
 
-    def call(line, status=0):
+    def call(line, status=0, *, is_our_fault=False):
         capsys.readouterr()
         found = main(line.split())
         printed = capsys.readouterr()
         assert found == status, printed.err
+        assert ("a fault in gpubeam" in printed.err) == is_our_fault, printed.err
         return printed
 
     return call

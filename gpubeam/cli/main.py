@@ -1,8 +1,10 @@
-"""The `gpubeam` command. A user's mistake ends in one line, never in a traceback."""
+"""The `gpubeam` command. A user's mistake ends in one line, unless a traceback is asked for."""
 
+import os
 import sys
 import warnings
 from collections.abc import Sequence
+from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
@@ -11,10 +13,10 @@ import rich_click
 
 from gpubeam.cli import calibrate, demo, info, localize, plan, plot, run, selftest, simulate, tie
 from gpubeam.cli.config import is_meant_for_another_command
-from gpubeam.cli.messages import say
+from gpubeam.cli.messages import say, show_lines
 from gpubeam.cli.parsing import spell_as_flag
 from gpubeam.names import UnusedOption, spelled_by
-from gpubeam.pipeline.errors import USER_ERRORS, ReportedElsewhere, explain
+from gpubeam.pipeline.errors import USER_ERRORS, ReportedElsewhere, explain, full_traceback
 
 _HELP_LAYOUT = {
     "theme": "default-slim",
@@ -24,18 +26,42 @@ _HELP_LAYOUT = {
 }
 
 
+@dataclass
+class Reporting:
+    """How an error is to be shown. It outlives click's context, which an error closes."""
+
+    with_traceback: bool
+
+
+def _ask_for_traceback(context: click.Context, _: Any, is_given: bool) -> None:
+    if is_given:
+        context.obj.with_traceback = True
+
+
+traceback_option = rich_click.option(
+    "--traceback",
+    is_flag=True,
+    is_eager=True,
+    expose_value=False,
+    callback=_ask_for_traceback,
+    help="After an error, show where in the code it arose.",
+)
+
+
 @rich_click.group(context_settings={"help_option_names": ["-h", "--help"], "show_default": True})
 @rich_click.rich_config(_HELP_LAYOUT)
 @rich_click.version_option(package_name="gpubeam")
+@traceback_option
 def gpubeam() -> None:
     """FFT beamforming for radio telescopes. Units are hertz, metres and seconds."""
 
 
 for module in (run, tie, calibrate, localize, plot, plan, simulate, demo, info, selftest):
-    gpubeam.add_command(module.command)
+    gpubeam.add_command(traceback_option(module.command))
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
+    reporting = Reporting(os.environ.get("GPUBEAM_TRACEBACK", "0") not in ("", "0"))
     shown: set[str] = set()
 
     def show_warning(message: Any, *_: Any, **__: Any) -> None:
@@ -53,7 +79,9 @@ def main(arguments: Sequence[str] | None = None) -> int:
         warnings.simplefilter("always", RuntimeWarning)
         warnings.showwarning = show_warning
         try:
-            return int(gpubeam.main(arguments, "gpubeam", standalone_mode=False) or 0)
+            return int(
+                gpubeam.main(arguments, "gpubeam", standalone_mode=False, obj=reporting) or 0
+            )
         except click.exceptions.NoArgsIsHelpError as error:
             error.show()
             return 2
@@ -66,5 +94,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
         except ReportedElsewhere:
             return 1
         except USER_ERRORS as error:
+            if reporting.with_traceback:
+                show_lines(full_traceback(error))
             say("error", explain(error))
             return 1

@@ -23,6 +23,12 @@ def say(kind: str, message: str) -> None:
         click.echo(f"{kind}: {printable(' '.join(message.split()))}", err=True)
 
 
+def show_lines(text: str) -> None:
+    """Several lines on standard error."""
+    for line in text.splitlines():
+        click.echo(printable(line), err=True)
+
+
 def print_facts(facts: Mapping[str, object], *, err: bool = False) -> None:
     width = max(map(len, facts))
     for name, value in facts.items():

@@ -19,11 +19,12 @@ from gpubeam.dtypes import AnyArray
 from gpubeam.io.outputs.stored import OutputRows
 from gpubeam.names import option
 from gpubeam.pipeline import launcher
-from gpubeam.pipeline.errors import USER_ERRORS, ReportedElsewhere, explain
+from gpubeam.pipeline.errors import USER_ERRORS, ReportedElsewhere, explain, full_traceback
 from gpubeam.pipeline.settings import MachineSettings, RunSettings, flatten
 from gpubeam.threads import allowed_cores, cpu_quota
 
 MESSAGE_BYTES = 2**28
+HASHED_BYTES = 2**20  # at each end of a file
 
 
 class Ranks:
@@ -117,23 +118,25 @@ class Ranks:
         if self._world is None:
             yield
             return
-        failure = None
+        failure = None  # its message and its traceback
         try:
             yield
         except USER_ERRORS as error:
-            failure = explain(error)
+            failure = explain(error), full_traceback(error)
         except BaseException:
             print(traceback.format_exc(), end="", file=sys.stderr, flush=True)
             time.sleep(0.2)  # An abort can overtake what the launcher has not yet passed on.
             self._world.Abort(1)
         failures = self.all_of(failure)
-        first = next((rank for rank, message in enumerate(failures) if message), None)
-        if first is not None and self.rank > 0:
-            raise ReportedElsewhere
-        if first is not None:
-            raise RuntimeError(
-                failures[first] if all(failures) else f"rank {first}: {failures[first]}"
-            )
+        failed = [rank for rank, failure in enumerate(failures) if failure]
+        if not failed:
+            return
+        if self.rank > 0:
+            raise ReportedElsewhere("the job has failed, and rank 0 says why")
+        message, account = failures[failed[0]]
+        if len(failed) < self.size:
+            message = f"rank {failed[0]}: {message}"
+        raise RuntimeError(message) from RuntimeError(f"on rank {failed[0]}:\n{account}")
 
 
 def _pieces(values: AnyArray) -> Iterator[AnyArray]:
@@ -163,9 +166,13 @@ def fair_threads(limits: list[tuple[frozenset[int], tuple[float, str]]], own: in
 
 
 def fingerprint(path: Path) -> bytes:
-    """The same for copies of a file, and by its size and its two ends another for other files."""
-    size, reach = path.stat().st_size, 2**20
+    """Hashes a file's size and its two ends.
+
+    Ranks compare these to learn whether they have the same input, which may be too long to read.
+    """
+    size = path.stat().st_size
     with path.open("rb") as file:
-        start = file.read(reach)
-        file.seek(max(0, size - reach))
-        return hashlib.sha256(b"%d" % size + start + file.read(reach)).digest()
+        start = file.read(HASHED_BYTES)
+        file.seek(max(0, size - HASHED_BYTES))
+        end = file.read(HASHED_BYTES)
+    return hashlib.sha256(b"%d" % size + start + end).digest()

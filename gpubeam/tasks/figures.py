@@ -33,9 +33,21 @@ def new_figure(n_panels: int) -> tuple[Any, Any]:
     return figure, figure.subplots(1, n_panels)
 
 
+def picture_format(path: Path) -> str:
+    """The format that a picture's suffix asks for, which must be one that matplotlib writes."""
+    pyplot()
+    from matplotlib.backend_bases import FigureCanvasBase
+
+    kind = path.suffix[1:].lower() or "png"
+    if kind not in FigureCanvasBase.get_supported_filetypes():
+        raise ValueError(f"{path} must be named as a picture, such as .png, .pdf or .svg")
+    return kind
+
+
 def save_figure(figure: Any, path: Path, inputs: Sequence[Path], overwrite: bool) -> Path:
+    kind = picture_format(path)
     with Staging([path], inputs, overwrite) as staging:
-        figure.savefig(staging.paths[0], format=path.suffix[1:].lower() or "png", dpi=figure.dpi)
+        figure.savefig(staging.paths[0], format=kind, dpi=figure.dpi)
         return staging.publish()[0]
 
 

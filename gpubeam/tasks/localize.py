@@ -34,9 +34,8 @@ from gpubeam.pipeline.stage import Stage, warn_of_other_machine
 from gpubeam.pipeline.stopping import Stop
 from gpubeam.pipeline.stream import stream
 from gpubeam.pipeline.visibilities import CorrelatorStage
-from gpubeam.plots import pyplot
 from gpubeam.simulation import dispersion_delays
-from gpubeam.tasks.figures import burst_page, save_figure
+from gpubeam.tasks.figures import burst_page, picture_format, save_figure
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -125,7 +124,7 @@ def _check_page(settings: LocalizeSettings) -> None:
     if settings.plot is None:
         warn_of_given(settings, f"there is no {option('plot')}", "overwrite")
     else:
-        pyplot()
+        picture_format(settings.plot)
         Staging([settings.plot], input_files(settings.input), settings.overwrite)
 
 

@@ -15,7 +15,6 @@ from gpubeam.io.outputs.names import name_files
 from gpubeam.io.recordings.formats import STANDARD_INPUT
 from gpubeam.pipeline.beams import BeamStage, smallest_share
 from gpubeam.pipeline.destination import Destination
-from gpubeam.pipeline.errors import USER_ERRORS, explain
 from gpubeam.pipeline.inputs import Input, open_input
 from gpubeam.pipeline.output import Output
 from gpubeam.pipeline.progress import Progress, Tally
@@ -205,12 +204,10 @@ class _Job:
                 self._progress.advance(result.n_samples, self._tally)
                 if not recording.paths:  # A file's output must not depend on when it was read.
                     take_up_changes(*self._watched, stage, ranks, self._progress)
-        except USER_ERRORS as error:
-            if output is None or not (kept := output.salvage()):
-                raise
-            raise RuntimeError(
-                f"{explain(error)}; what came before is in {name_files(kept)}"
-            ) from None
+        except (Exception, KeyboardInterrupt) as error:
+            if output is not None and (kept := output.salvage()):
+                error.add_note(f"what came before is in {name_files(kept)}")
+            raise
         stop.signal_number = max(number for _, number, _ in states)
         with ranks.together():
             if output is not None:

@@ -154,7 +154,7 @@ OPTIONS = [
     (name, option.name)
     for name, command in main.gpubeam.commands.items()
     for option in command.params
-    if option.opts[0].startswith("--")
+    if option.opts[0].startswith("--") and option.name != "traceback"  # See test_errors.py.
 ]
 
 
