@@ -11,7 +11,7 @@ from gpubeam.pipeline.settings import RunSettings
 from gpubeam.pipeline.stopping import Stop
 
 if TYPE_CHECKING:
-    from gpubeam.tasks.run import Summary
+    from gpubeam.pipeline.job import Summary
 
 rollover_option = click.option(
     "--rollover",
