@@ -169,6 +169,11 @@ def as_host(name: str, array: Any) -> Any:
     return np.asarray(array)
 
 
+def to_host(array: Any) -> Any:
+    """A copy of a CuPy array in host memory, once its stream has made it. Others pass through."""
+    return array.get() if is_on_device(array) else array
+
+
 def check_mask(mask: Any, n_times: int, n_channels: int) -> None:
     if mask.dtype != np.bool_:
         raise TypeError(f"{option('mask')} must be boolean, true to keep, got {mask.dtype}")

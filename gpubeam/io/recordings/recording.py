@@ -2,14 +2,15 @@
 
 import threading
 import warnings
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import closing
 from dataclasses import dataclass, field
 from fractions import Fraction
 from pathlib import Path
-from typing import NamedTuple, Protocol, Self
+from typing import Any, NamedTuple, Protocol, Self
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from gpubeam.checks import (
     MAX_ANTENNAS,
@@ -21,10 +22,11 @@ from gpubeam.checks import (
 )
 from gpubeam.dtypes import FloatArray
 from gpubeam.geometry.instant import Instant, as_exact, exact_start
+from gpubeam.io.recordings import lent
 from gpubeam.io.recordings.description import Description
 from gpubeam.io.recordings.timeline import Block, Reader
 from gpubeam.names import option, warn_unused
-from gpubeam.samples import Layout
+from gpubeam.samples import AXES, Layout, as_axes
 
 BLOCK_BYTES = 2**23
 
@@ -93,12 +95,12 @@ class Contents:
 
 @dataclass(eq=False)
 class Recording:
-    """Voltages in files or in a stream. `open_recording` gives one.
+    """Voltages in files or in a stream. `open_recording` gives one, and so does `from_blocks`.
 
     As a context manager it stops listening to a live stream at the end.
     """
 
-    paths: tuple[Path, ...]  # none for standard input or the network
+    paths: tuple[Path, ...]  # none for a stream of any kind
     file_format: str
     layout: Layout  # `**layout` gives an engine its sample_format, axes, n_pol and conjugate
     frequencies: FloatArray  # Hz
@@ -110,6 +112,56 @@ class Recording:
     _name: str = field(repr=False, default="the recording")
     _start: Instant | None = field(repr=False, default=None)
     _is_listening: bool = field(repr=False, default=False)
+
+    @staticmethod
+    def from_blocks(
+        blocks: Iterable[Any],
+        *,
+        frequencies: ArrayLike,
+        sample_time: float,
+        n_pol: int = 1,
+        sample_format: str = "complex",
+        axes: Sequence[str] = AXES,
+        conjugate: bool = False,
+        n_antennas: int | None = None,
+        channel_width: float | None = None,
+        start_time: Any = None,
+        start_mjd: Any = None,
+    ) -> "Recording":
+        """Takes blocks from a program's own memory, such as a ring buffer, without a copy.
+
+        Parameters
+        ----------
+        blocks
+            Yields (voltages, mask or None), on the host or on a GPU, with any number of samples.
+            The mask is (time, channel), and true to keep. Lost samples must keep their place, and
+            be masked. A block may be rewritten as soon as the next one is asked for.
+        frequencies : (channel,) Hz
+        sample_time
+            Seconds from one sample to the next.
+        n_pol, sample_format, axes, conjugate
+            As for `Beamformer`.
+        n_antennas
+            Without it the first block is taken at once, to count them.
+        channel_width
+            Hz from one channel to the next. By default `frequencies` and `sample_time` tell.
+        start_time, start_mjd
+            The time of the first sample, as for `open_recording`.
+        """
+        band = as_frequencies(frequencies)
+        stated = Description(
+            sample_time=as_size("sample_time", sample_time, "s"),
+            n_pol=n_pol,
+            conjugate=conjugate,
+            n_antennas=n_antennas,
+            channel_width=channel_width,
+            start_time=start_time,
+            start_mjd=start_mjd,
+        ).checked()
+        layout = Layout(sample_format, as_axes(axes), len(band), n_pol, n_antennas or 1, conjugate)
+        source = lent.LentBlocks(blocks, layout, finds_antennas=n_antennas is None)
+        contents = Contents((), source.layout, Header(frequencies=band), None, source.read)
+        return make_recording(lent.NAME, "blocks", contents, stated)
 
     @property
     def start_time(self) -> Instant | None:
@@ -153,6 +205,11 @@ class Recording:
 
     def __exit__(self, *_: object) -> None:
         self.close()
+
+    @property
+    def _is_lent(self) -> bool:
+        """Whether a block holds only until the next is asked for."""
+        return self.file_format == "blocks"
 
     def _counted_blocks(self, channels: slice, most: int) -> Iterator[Block]:
         losses = self._contents.losses
