@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from gpubeam.backends.cuda.probe import keep_to_device
+from gpubeam.checks import to_host
 from gpubeam.dtypes import AnyArray, BoolArray, FloatArray, IntArray, Shape
 from gpubeam.io.outputs.stored import Heading, OutputRows, Pointing, StoredBeams
 from gpubeam.io.tables.vectors import Targets
@@ -51,6 +52,8 @@ class Stage(ABC):
     def __init__(self, source: Input, channels: slice, directions: Path | None = None) -> None:
         self.source = source
         self.channels = slice(*channels.indices(source.recording.layout.n_channels)[:2])
+        n_channels = self.channels.stop - self.channels.start
+        self.layout = replace(source.recording.layout, n_channels=n_channels)  # of its own blocks
         self.pointer = None if directions is None else Pointer(directions, source)
         self._pointing: Pointing | None = None
         self._n_samples = self._n_rows = self._n_own_rows = 0
@@ -110,8 +113,9 @@ class Stage(ABC):
         return end - self._n_samples
 
     def process(self, voltages: AnyArray, mask: BoolArray | None) -> OutputRows:
-        values, counts = self._compute(voltages, mask)
-        self._n_samples += voltages.shape[self.source.recording.layout.time_axis]
+        """The rows that a block completes, on the host wherever the block is."""
+        values, counts = map(to_host, self._compute(voltages, mask))
+        self._n_samples += voltages.shape[self.layout.time_axis]
         self._n_own_rows += len(values)
         if self._pointing is not None and (has_set := self._pointing.directions[:, 2] < 0).any():
             values[..., has_set] = 0

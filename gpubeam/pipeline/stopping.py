@@ -11,13 +11,19 @@ _POLITE = ("SIGINT", "SIGTERM", "SIGHUP", "SIGQUIT", "SIGUSR1", "SIGUSR2", "SIGX
 
 
 class Stop:
-    """Work ends between two blocks once `signal_number` is set, from any thread."""
+    """Work ends between two blocks once a signal has come, or any thread has set `event`."""
 
-    signal_number = 0
+    def __init__(self, event: threading.Event | None = None) -> None:
+        self._event = event
+        self.signal_number = 0  # of the first signal that came
+
+    @property
+    def is_wanted(self) -> bool:
+        return bool(self.signal_number) or (self._event is not None and self._event.is_set())
 
     @contextmanager
     def catching(self) -> Iterator[None]:
-        """Sets it on a signal. Only a second Ctrl-C kills: other signals often come twice."""
+        """Takes a signal as a wish to stop. Only a second Ctrl-C kills: others often come twice."""
 
         def note(number: int, _: Any) -> None:
             self.signal_number = self.signal_number or number

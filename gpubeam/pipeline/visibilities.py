@@ -20,10 +20,10 @@ class CorrelatorStage(Stage):
         channels: slice = slice(None),
     ) -> None:
         super().__init__(source, channels)
-        layout, n_channels = source.recording.layout, self.channels.stop - self.channels.start
+        layout = self.layout
         self.engine = Correlator(
             layout.n_antennas,
-            n_channels,
+            layout.n_channels,
             time_average=time_average,
             gains=None if source.gains is None else source.gains[self.channels],
             **layout,

@@ -1,0 +1,131 @@
+"""The steps that blocks pass through, between a recording and an engine.
+
+A step takes an iterator of blocks and yields blocks. It may narrow their masks, change their
+samples, or regroup them in time. `choose_steps` lists them in order.
+"""
+
+from collections.abc import Callable, Iterator
+from functools import partial
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from gpubeam.checks import to_host
+from gpubeam.dtypes import AnyArray, BoolArray, IntArray
+from gpubeam.engine.flagger import Flagger
+from gpubeam.names import option
+from gpubeam.pipeline.stage import Stage
+from gpubeam.samples import Layout
+
+FLAGGED_TOGETHER = 2048  # the fewest samples that the flagger is given, if there is room
+
+
+class PlacedBlock(NamedTuple):
+    """Some samples of a stage's channels, and their place in the recording."""
+
+    voltages: Any  # in the recording's layout, on the host or on a GPU
+    keep: BoolArray | None  # (time, channel) on the host; None keeps all
+    times: range  # the numbers of its samples, counted from the recording's first
+    n_flagged: int = 0  # of the samples that are false in `keep`
+
+
+Blocks = Iterator[PlacedBlock]
+Step = Callable[[Blocks], Blocks]
+# From the numbers of some samples to a (time, channel) mask of where a burst is known to be.
+KnownBurst = Callable[[IntArray], BoolArray]
+
+
+def choose_steps(stage: Stage, longest: int, burst: KnownBurst | None) -> list[Step]:
+    """The steps that a stage's input asks for, when blocks have at most `longest` samples."""
+    source = stage.source
+    steps: list[Step] = []
+    if source.mask is not None:
+        steps.append(partial(apply_mask, mask=source.mask[:, stage.channels]))
+    if source.flags:
+        steps.append(bring_to_host)
+        if source.recording._is_lent:
+            steps.append(copy_blocks)
+        steps.append(
+            partial(lengthen, layout=stage.layout, shortest=min(longest, FLAGGED_TOGETHER))
+        )
+        steps.append(partial(flag, stage=stage, burst=burst))
+    return steps
+
+
+def place(blocks: Iterator[tuple[Any, BoolArray | None]], layout: Layout) -> Blocks:
+    """Numbers the samples of a recording's blocks."""
+    times = range(0)
+    for voltages, keep in blocks:
+        times = range(times.stop, times.stop + voltages.shape[layout.time_axis])
+        yield PlacedBlock(voltages, keep, times)
+
+
+def apply_mask(blocks: Blocks, mask: BoolArray) -> Blocks:
+    """Masks what is false in the user's (time, channel) mask of the whole recording."""
+    for block in blocks:
+        if block.times.stop > len(mask):
+            raise ValueError(
+                f"{option('mask')} has {len(mask):,} samples, and the recording has more"
+            )
+        wanted = mask[block.times.start : block.times.stop]
+        yield block._replace(keep=wanted if block.keep is None else block.keep & wanted)
+
+
+def bring_to_host(blocks: Blocks) -> Blocks:
+    """Copies samples off a GPU, for the steps that work only on the host."""
+    for block in blocks:
+        yield block._replace(voltages=to_host(block.voltages))
+
+
+def copy_blocks(blocks: Blocks) -> Blocks:
+    """Copies blocks whose owner will rewrite them, for the steps that hold several at once."""
+    for block in blocks:
+        keep = None if block.keep is None else block.keep.copy()
+        yield block._replace(voltages=block.voltages.copy(), keep=keep)
+
+
+def lengthen(blocks: Blocks, layout: Layout, shortest: int) -> Blocks:
+    """Joins blocks until they have at least `shortest` samples. The last may have fewer."""
+    held: list[PlacedBlock] = []
+    for block in blocks:
+        held.append(block)
+        if block.times.stop - held[0].times.start >= shortest:
+            yield _join(held, layout)
+            held = []
+    if held:
+        yield _join(held, layout)
+
+
+def _join(blocks: list[PlacedBlock], layout: Layout) -> PlacedBlock:
+    if len(blocks) == 1:
+        return blocks[0]
+    masks = [
+        np.ones((len(block.times), layout.n_channels), bool) if block.keep is None else block.keep
+        for block in blocks
+    ]
+    return PlacedBlock(
+        voltages=np.concatenate([block.voltages for block in blocks], layout.time_axis),
+        keep=np.concatenate(masks),
+        times=range(blocks[0].times.start, blocks[-1].times.stop),
+        n_flagged=sum(block.n_flagged for block in blocks),
+    )
+
+
+def flag(blocks: Blocks, stage: Stage, burst: KnownBurst | None) -> Blocks:
+    """Masks interference and lost samples, but spares a burst that is known."""
+    layout = stage.layout
+    flagger = Flagger(layout.n_antennas, layout.n_channels, **layout)
+    gains: AnyArray | None = None
+    for block in blocks:
+        latest = stage.source.gains  # A live run may take up new ones.
+        if latest is not None and latest is not gains:
+            gains = latest
+            flagger.set_gains(gains[stage.channels])
+        spare = None
+        if burst is not None:
+            spare = burst(np.arange(block.times.start, block.times.stop))[:, stage.channels]
+        keep = flagger.process(block.voltages, mask=block.keep, spare=spare)
+        is_flagged = ~keep if block.keep is None else block.keep & ~keep
+        yield block._replace(
+            keep=None if keep.all() else keep, n_flagged=int(np.count_nonzero(is_flagged))
+        )
