@@ -12,7 +12,6 @@ from scipy.linalg.blas import cherk
 from threadpoolctl import threadpool_limits
 
 import gpubeam as gb
-from gpubeam.io.tables.vectors import read_antennas
 
 N_SAMPLES, N_CHANNELS, FORMAT = 4096, 2, "int4-real-high"
 LAYOUT = {"n_pol": 2, "sample_format": FORMAT, "backend": "native", "threads": 1}
@@ -49,7 +48,8 @@ def test_correlator(measure, n, name):
 def station_engines():
     if "GPUBEAM_TEST_DATA" not in os.environ:
         pytest.skip("set GPUBEAM_TEST_DATA to the folder of real recordings")
-    positions = read_antennas(Path(os.environ["GPUBEAM_TEST_DATA"], "layouts/lwasv.csv")).vectors
+    table = Path(os.environ["GPUBEAM_TEST_DATA"], "layouts/lwasv.csv")
+    positions = gb.read_antennas(table).positions
     snapped, band = gb.AntennaArray.from_positions(positions, cell_size=1.0), [74e6, 74.025e6]
     with warnings.catch_warnings(action="ignore"):  # of what the snapping loses
         return {

@@ -1,6 +1,7 @@
 from .backends.base import BackendUnavailable
 from .backends.choice import available_backends
-from .calibration.solution import Calibration, calibrate
+from .calibration.gains import Calibration, read_gains
+from .calibration.solution import calibrate
 from .engine.beamformer import Beamformer
 from .engine.correlator import Correlator
 from .engine.flagger import Flagger
@@ -22,6 +23,7 @@ from .io.outputs.hdf5.reading import read_beams
 from .io.outputs.stored import StoredBeams
 from .io.recordings.formats import open_recording
 from .io.recordings.recording import Losses, Recording
+from .io.tables.vectors import AntennaTable, DirectionTable, read_antennas, read_directions
 from .localization.likelihood import LikelihoodMap, likelihood_map
 from .localization.position import Localization, localize
 from .plots import (
@@ -63,11 +65,13 @@ from .weights.conversions import (
 
 __all__ = [
     "AntennaArray",
+    "AntennaTable",
     "BackendUnavailable",
     "Beamformer",
     "Burst",
     "Calibration",
     "Correlator",
+    "DirectionTable",
     "Flagger",
     "Instant",
     "Instrument",
@@ -118,7 +122,10 @@ __all__ = [
     "plot_waterfall",
     "pointed_weights",
     "quantize",
+    "read_antennas",
     "read_beams",
+    "read_directions",
+    "read_gains",
     "regrid",
     "sidelobe_level",
     "simulate",

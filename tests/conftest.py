@@ -14,7 +14,6 @@ import gpubeam as gb
 from gpubeam.backends import choice
 from gpubeam.backends.cuda import probe
 from gpubeam.cli.main import main
-from gpubeam.io.tables.vectors import read_antennas
 
 settings.register_profile(
     "seeded",
@@ -135,7 +134,7 @@ def recording():
 def layout(recording):
     """A real station's surveyed positions."""
     folder = Path(os.environ["GPUBEAM_TEST_DATA"]) / "layouts"
-    return lambda name: read_antennas(folder / f"{name}.csv").vectors
+    return lambda name: gb.read_antennas(folder / f"{name}.csv").positions
 
 
 @pytest.fixture(scope="session")

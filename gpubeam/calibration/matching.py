@@ -10,15 +10,13 @@ from gpubeam.dtypes import ComplexArray, FloatArray
 WIDEST_GAP = 4.5  # usual steps between the channels, across which gains are interpolated
 
 
-def match_antennas(
-    gains: ComplexArray, own: list[list[str]], wanted: list[str] | None, n_antennas: int
-) -> ComplexArray:
+def match_antennas(gains: ComplexArray, own: list[list[str]], wanted: list[str]) -> ComplexArray:
     """By name if both have names that tell the antennas apart, and otherwise in order."""
     own = [names for names in own if len(set(names)) == len(names) and all(names)]
-    if wanted is None or len(set(wanted)) < len(wanted) or not all(wanted) or not own:
-        if gains.shape[2] != n_antennas:
+    if len(set(wanted)) < len(wanted) or not all(wanted) or not own:
+        if gains.shape[2] != len(wanted):
             raise ValueError(
-                f"it has {gains.shape[2]:,} antennas and the array {n_antennas:,}, and without "
+                f"it has {gains.shape[2]:,} antennas and the array {len(wanted):,}, and without "
                 "names in both they cannot be matched"
             )
         return gains

@@ -1,13 +1,14 @@
 """Gains for every channel and input, with a verdict on each."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from gpubeam.calibration.delays import fit_delays
 from gpubeam.calibration.fitting import GainFit, whiten
+from gpubeam.calibration.gains import Calibration
 from gpubeam.calibration.known_sources import SourceSolver
 from gpubeam.calibration.redundancy import RedundantSolver
 from gpubeam.checks import (
@@ -23,6 +24,7 @@ from gpubeam.choices import CALIBRATION_METHODS
 from gpubeam.dtypes import BoolArray, ComplexArray, FloatArray
 from gpubeam.geometry.array import AntennaArray, as_positions
 from gpubeam.geometry.directions import as_directions
+from gpubeam.io.tables.vectors import AntennaTable
 from gpubeam.names import option
 from gpubeam.threads import share_work, usable_cores
 
@@ -32,19 +34,6 @@ DEAD = 0.4  # of the median response to the sky, over the input's own noise
 HOT = ((2.5, 0.6), (20.0, np.inf))
 
 Solver = SourceSolver | RedundantSolver
-
-
-@dataclass(frozen=True, eq=False)
-class Calibration:
-    """Believe a channel's gains only where `converged`."""
-
-    gains: ComplexArray  # (channel, pol, antenna), to multiply the samples; zero for bad inputs
-    delays: FloatArray  # (pol, antenna) s after the mean of the live inputs; NaN where unknown
-    chi_square: FloatArray  # (channel, pol), for each degree of freedom
-    converged: BoolArray  # (channel, pol): the fit settled, saw the sky, and kept most inputs
-    dead: BoolArray  # (pol, antenna): no power, or little of the sky
-    hot: BoolArray  # (pol, antenna): far more noise than the others
-    message: str
 
 
 def calibrate(
@@ -63,7 +52,7 @@ def calibrate(
 
     Parameters
     ----------
-    array : AntennaArray or (n_antennas, 3) metres
+    array : AntennaArray, AntennaTable or (n_antennas, 3) metres
     frequencies : (channel,) Hz
     visibilities : (channel, pol, n_antennas, n_antennas)
         One time step from `Correlator`, autocorrelations included.
@@ -90,7 +79,10 @@ def calibrate(
     problem = BandProblem(
         solver, hertz, matrices.__getitem__, counts, matrices.shape[1:3], usable_cores()
     )
-    return solve_band(problem, has_sources=sources is not None)
+    calibration = solve_band(problem, has_sources=sources is not None)
+    return replace(
+        calibration, antenna_names=array.names if isinstance(array, AntennaTable) else None
+    )
 
 
 def make_solver(array: AntennaArray | ArrayLike, sources: ArrayLike | None, method: str) -> Solver:
@@ -161,6 +153,7 @@ def solve_band(problem: BandProblem, *, has_sources: bool) -> Calibration:
         dead=dead,
         hot=hot,
         message=_describe(faults, converged, has_sources),
+        frequencies=problem.frequencies,
     )
 
 

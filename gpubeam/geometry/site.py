@@ -1,6 +1,7 @@
 """Where on the Earth an array stands."""
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -28,6 +29,17 @@ class Site:
             raise ValueError(
                 f"the site's latitude comes first, from -90 to 90; got {self.latitude}"
             )
+
+
+def as_site(site: Any) -> Site:
+    """From a `Site`, an astropy EarthLocation, or latitude, longitude and perhaps height."""
+    if isinstance(site, Site):
+        return site
+    if hasattr(site, "geodetic"):
+        return Site(site.lat, site.lon, site.height)
+    if not isinstance(site, list | tuple | np.ndarray) or len(site) not in (2, 3):
+        raise TypeError(f"site must be a Site or (latitude, longitude, height), got {site!r}")
+    return Site(*site)
 
 
 def is_earth_centred(positions: FloatArray) -> bool:

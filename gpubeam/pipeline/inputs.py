@@ -6,7 +6,7 @@ from pathlib import Path
 
 import numpy as np
 
-from gpubeam.calibration.matching import match_antennas, match_frequencies
+from gpubeam.calibration.gains import read_gains
 from gpubeam.checks import broadcast, check_mask
 from gpubeam.dtypes import AnyArray, FloatArray
 from gpubeam.geometry.array import AntennaArray, as_positions, off_lattice
@@ -16,14 +16,13 @@ from gpubeam.geometry.site import Site
 from gpubeam.io.recordings.formats import open_described
 from gpubeam.io.recordings.recording import Recording
 from gpubeam.io.tables.arrays import load_array
-from gpubeam.io.tables.gains import read_gain_table
 from gpubeam.io.tables.vectors import read_antennas
 from gpubeam.names import option
 from gpubeam.pipeline.settings import ArraySettings, InputSettings, warn_of_given
 
 
 @dataclass(frozen=True, eq=False)
-class Antennas:
+class FittedArray:
     array: AntennaArray  # Off a lattice it is one cell, and holds the positions as residuals.
     names: list[str] | None
     site: Site | None
@@ -42,7 +41,7 @@ class Antennas:
 
 @dataclass(frozen=True, eq=False)
 class Input:
-    antennas: Antennas
+    antennas: FittedArray
     recording: Recording
     gains: AnyArray | None = None  # (channel, pol, antenna)
     mask: AnyArray | None = None  # (time, channel)
@@ -52,7 +51,7 @@ class Input:
 
 def load_antennas(
     settings: ArraySettings, *, has_other_tables: bool = False, wants_lattice: bool = True
-) -> Antennas:
+) -> FittedArray:
     if (settings.antennas is None) == (settings.instrument is None):
         raise ValueError(f"give either {option('antennas')} or {option('instrument')}")
     site = None if settings.site is None else Site(*settings.site)
@@ -61,39 +60,40 @@ def load_antennas(
         if not has_other_tables:
             warn_of_given(settings, "no table is read", "encoding")
         preset = instrument(str(settings.instrument))
-        return Antennas(preset.array, None, site or preset.site)
-    names, table = read_antennas(settings.antennas, settings.encoding)
+        return FittedArray(preset.array, None, site or preset.site)
+    table = read_antennas(settings.antennas, site=site, encoding=settings.encoding)
+    positions, names = table.positions, table.names
     try:
-        positions = as_positions(table, site)
         if not wants_lattice:
             warn_of_given(settings, "the surveyed positions are used", "tolerance", "cell_size")
-            return Antennas(off_lattice(positions), names, site)
+            return FittedArray(off_lattice(positions), names, site)
         sizes = {"tolerance": settings.tolerance, "cell_size": settings.cell_size}
-        return Antennas(AntennaArray.from_positions(positions, **sizes, site=None), names, site)
+        return FittedArray(AntennaArray.from_positions(positions, **sizes, site=None), names, site)
     except OffLattice as error:
         if settings.tolerance is not None or settings.cell_size is not None:
             raise ValueError(f"{settings.antennas}: {error.describe(names)}") from None
         cause = f"{settings.antennas}: {error.describe(names, with_advice=False)}"
-        return Antennas(off_lattice(positions), names, site, cause)
+        return FittedArray(off_lattice(positions), names, site, cause)
     except ValueError as error:
         raise ValueError(f"{settings.antennas}: {error}") from None
 
 
-def load_gains(path: Path, antennas: Antennas, recording: Recording) -> AnyArray:
+def load_gains(path: Path, antennas: FittedArray, recording: Recording) -> AnyArray:
     """(channel, pol, antenna) for a recording. A plain array is taken as it is."""
-    layout, table = recording.layout, read_gain_table(path, recording.start_mjd)
-    if table is None:
+    calibration = read_gains(path, mjd=recording.start_mjd)
+    name, layout = str(path), recording.layout
+    if calibration.frequencies is None:
         shape = tuple(layout.sizes.values())
-        return broadcast(str(path), load_array(path, "gains"), shape, "(channel, pol, antenna)")
+        return broadcast(name, calibration.gains, shape, "(channel, pol, antenna)")
+    n_pol = calibration.gains.shape[1]
+    if n_pol != layout.n_pol:
+        raise ValueError(f"{name}: it has {n_pol} polarizations, and the recording {layout.n_pol}")
     try:
-        if table.gains.shape[1] != layout.n_pol:
-            raise ValueError(
-                f"it has {table.gains.shape[1]} polarizations, and the recording {layout.n_pol}"
-            )
-        gains = match_antennas(table.gains, table.names, antennas.names, layout.n_antennas)
-        return match_frequencies(gains, table.frequencies, recording.frequencies)
+        return calibration.gains_for(
+            recording.frequencies, antennas.names or [""] * layout.n_antennas
+        )
     except ValueError as error:
-        raise ValueError(f"{path}: {error}") from None
+        raise ValueError(f"{name}: {error}") from None
 
 
 def open_input(

@@ -10,7 +10,7 @@ from gpubeam.dtypes import FloatArray
 from gpubeam.geometry.array import SPEED_OF_LIGHT
 from gpubeam.geometry.sky import EARTH_RATE, require_astropy, sky_directions, to_equatorial
 from gpubeam.io.outputs.stored import Pointing
-from gpubeam.io.tables.vectors import Targets, read_targets
+from gpubeam.io.tables.vectors import DirectionTable, read_directions
 from gpubeam.names import option
 from gpubeam.pipeline.inputs import Input
 
@@ -38,9 +38,9 @@ class Pointer:
         self._has_changed, self._has_set = False, set[int]()
         self._batch: tuple[int, FloatArray] | None = None
 
-    def read(self) -> Targets:
-        targets = read_targets(self._path, self._source.encoding)
-        if targets.equatorial is not None:
+    def read(self) -> DirectionTable:
+        targets = read_directions(self._path, encoding=self._source.encoding)
+        if targets.sources is not None:
             require_astropy()
             if self._source.antennas.site is None:
                 raise ValueError(
@@ -50,7 +50,7 @@ class Pointer:
 
     @property
     def is_tracking(self) -> bool:
-        return self.targets.equatorial is not None
+        return self.targets.sources is not None
 
     def begin(self, start_mjd: float | None, row_seconds: float, delay: float) -> None:
         """The first row starts `delay` seconds after `start_mjd`."""
@@ -59,23 +59,23 @@ class Pointer:
         self._start_mjd, self._row_seconds, self._delay = start_mjd, row_seconds, delay
         self.rows_per_pointing = max(1, int(longest_pointing(self._source) / row_seconds))
 
-    def read_again(self) -> Targets:
+    def read_again(self) -> DirectionTable:
         """The table as it is now, which must fit the output that is being written."""
         targets = self.read()
-        if len(targets) != len(self.targets) or (targets.equatorial is None) == self.is_tracking:
+        if len(targets) != len(self.targets) or (targets.sources is None) == self.is_tracking:
             kind = "sources on the sky" if self.is_tracking else "fixed directions"
             raise ValueError(f"{self._path} must still have {len(self.targets):,} {kind}")
         return targets
 
-    def take_up(self, targets: Targets) -> None:
+    def take_up(self, targets: DirectionTable) -> None:
         self.targets, self._has_changed, self._batch = targets, True, None
         self._has_set.clear()
 
     def at(self, row: int) -> Pointing:
         """The pointing that begins with this row."""
         start = self._delay + row * self._row_seconds
-        if self.targets.vectors is not None:
-            return Pointing(start, self.targets.vectors, is_recorded=self._has_changed)
+        if self.targets.directions is not None:
+            return Pointing(start, self.targets.directions, is_recorded=self._has_changed)
         batch, place = divmod(row // self.rows_per_pointing, N_AT_ONCE)
         if self._batch is None or self._batch[0] != batch:
             middles = (batch * N_AT_ONCE + np.arange(N_AT_ONCE) + 0.5) * self.rows_per_pointing
@@ -93,20 +93,20 @@ class Pointer:
     def _directions(self, seconds: FloatArray | float) -> FloatArray:
         assert self._source.antennas.site is not None
         return sky_directions(
-            self._source.antennas.site, self.targets.equatorial, self._start_mjd, seconds
+            self._source.antennas.site, self.targets.sources, self._start_mjd, seconds
         )
 
     def snapshot(self, seconds: float, *, on_the_sky: bool) -> tuple[FloatArray, FloatArray | None]:
         """The directions at one time; and if wanted and known, their ICRS degrees (beam, 2)."""
         targets, site = self.targets, self._source.antennas.site
-        directions = self._directions(seconds) if targets.vectors is None else targets.vectors
+        directions = self._directions(seconds) if targets.directions is None else targets.directions
         if not on_the_sky or site is None or self._start_mjd is None:
             return directions, None
-        if targets.equatorial is not None and np.isfinite(targets.equatorial).all():
-            return directions, targets.equatorial
+        if targets.sources is not None and np.isfinite(targets.sources).all():
+            return directions, targets.sources
         found = to_equatorial(site, directions, self._start_mjd, seconds)
-        if targets.equatorial is not None:
-            found = np.where(np.isnan(targets.equatorial), found, targets.equatorial)
+        if targets.sources is not None:
+            found = np.where(np.isnan(targets.sources), found, targets.sources)
         return directions, found
 
 

@@ -12,7 +12,7 @@ from gpubeam.backends.cuda.probe import keep_to_device
 from gpubeam.checks import to_host
 from gpubeam.dtypes import AnyArray, BoolArray, FloatArray, IntArray, Shape
 from gpubeam.io.outputs.stored import Heading, OutputRows, Pointing, StoredBeams
-from gpubeam.io.tables.vectors import Targets
+from gpubeam.io.tables.vectors import DirectionTable
 from gpubeam.pipeline.inputs import Input
 from gpubeam.pipeline.pointing import Pointer, above_horizon
 from gpubeam.pipeline.settings import MachineSettings, warn_of_given
@@ -77,8 +77,8 @@ class Stage(ABC):
 
     def first_directions(self) -> FloatArray | None:
         """To build the engine with. Sources on the sky have none until the time is known."""
-        if self.pointer is None or self.pointer.targets.vectors is not None:
-            return None if self.pointer is None else self.pointer.targets.vectors
+        if self.pointer is None or self.pointer.targets.directions is not None:
+            return None if self.pointer is None else self.pointer.targets.directions
         return np.tile([0.0, 0.0, 1.0], (len(self.pointer.targets), 1))
 
     def begin(self) -> None:
@@ -94,7 +94,7 @@ class Stage(ABC):
         self.engine.set_gains(gains[self.channels])
         self.source = replace(self.source, gains=gains)
 
-    def set_targets(self, targets: Targets) -> None:
+    def set_targets(self, targets: DirectionTable) -> None:
         """They hold from the next row that begins."""
         assert self.pointer is not None
         self.pointer.take_up(targets)
@@ -150,7 +150,7 @@ class Stage(ABC):
             settings=settings,
             live_inputs=self._live_inputs(),
             site=antennas.site,
-            sources=pointer.targets.equatorial if pointer else None,
+            sources=pointer.targets.sources if pointer else None,
         )
         precision = stored_precision(recording.frequencies)
         return Heading(empty, self.channel_width, precision, delay, equatorial, self.n_averaged)

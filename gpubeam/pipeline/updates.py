@@ -31,8 +31,7 @@ def take_up_changes(
     """All ranks take a file up between the same two blocks, or none does."""
 
     def read_gains(path: Path) -> Any:
-        # A copy, since a mapped file may be rewritten again.
-        new = load_gains(path, stage.source.antennas, stage.source.recording).copy()
+        new = load_gains(path, stage.source.antennas, stage.source.recording)
         as_gains(new, stage.source.recording.layout)
         return new
 

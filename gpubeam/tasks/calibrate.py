@@ -10,14 +10,14 @@ from typing import IO
 
 import numpy as np
 
-from gpubeam.calibration.solution import BandProblem, Calibration, make_solver, solve_band
+from gpubeam.calibration.gains import Calibration
+from gpubeam.calibration.solution import BandProblem, make_solver, solve_band
 from gpubeam.dtypes import ComplexArray, FloatArray
 from gpubeam.geometry.sky import sky_directions
 from gpubeam.io.outputs.staging import Staging
 from gpubeam.io.outputs.stored import OutputRows
 from gpubeam.io.recordings.timeline import lost_blocks
-from gpubeam.io.tables.gains import write_gains
-from gpubeam.io.tables.vectors import Targets, read_targets
+from gpubeam.io.tables.vectors import DirectionTable, read_directions
 from gpubeam.names import option
 from gpubeam.pipeline.inputs import Input, open_input
 from gpubeam.pipeline.pointing import longest_pointing
@@ -53,8 +53,12 @@ def calibrate_recording(
     antennas, layout, output = source.antennas, source.recording.layout, settings.output
     if antennas.why_no_lattice is not None:
         raise ValueError(f"{antennas.why_no_lattice}. {option('method', 'redundant')} needs one")
-    targets = None if settings.sources is None else read_targets(settings.sources, source.encoding)
-    is_on_the_sky = targets is not None and targets.equatorial is not None
+    targets = (
+        None
+        if settings.sources is None
+        else read_directions(settings.sources, encoding=source.encoding)
+    )
+    is_on_the_sky = targets is not None and targets.sources is not None
     if is_on_the_sky and antennas.site is None:
         raise ValueError(
             f"{settings.sources} names sources on the sky, which needs {option('site')}"
@@ -92,35 +96,35 @@ def calibrate_recording(
             solver, recording.frequencies, read, counts, shape[:2], threads, progress.advance
         )
         calibration, published = solve_band(problem, has_sources=targets is not None), None
+        calibration = replace(calibration, antenna_names=antennas.names)
         if calibration.converged.any():
-            write_gains(staging.paths[0], calibration, recording.frequencies, antennas.names)
-            (published,) = staging.publish()
+            published = calibration._publish(staging)
     masked = 1 - counts.mean() / max(1, n_read)
     return Calibrated(calibration, antennas.names, seconds, masked, published)
 
 
-def _directions(targets: Targets | None, source: Input, seconds: float) -> FloatArray | None:
+def _directions(targets: DirectionTable | None, source: Input, seconds: float) -> FloatArray | None:
     """Where the sources are, this long after the first sample."""
-    if targets is None or targets.vectors is not None:
-        return None if targets is None else targets.vectors
+    if targets is None or targets.directions is not None:
+        return None if targets is None else targets.directions
     site, start_mjd = source.antennas.site, source.recording.start_mjd
     assert site is not None
-    return sky_directions(site, targets.equatorial, start_mjd, seconds)
+    return sky_directions(site, targets.sources, start_mjd, seconds)
 
 
-def _high_enough(targets: Targets, source: Input, path: Path | None) -> Targets:
+def _high_enough(targets: DirectionTable, source: Input, path: Path | None) -> DirectionTable:
     """The sources on the sky that can be used. It warns of the others."""
     if source.recording.start_mjd is None:
         raise ValueError(f"{path} names sources on the sky, which needs {option('start_mjd')}")
     directions = _directions(targets, source, 0)
-    assert directions is not None and targets.equatorial is not None
+    assert directions is not None and targets.sources is not None
     is_up = directions[:, 2] > LOWEST_SOURCE
     if not is_up.any():
         raise ValueError(f"no source of {path} is over 6 degrees above the horizon")
     if not is_up.all():
         listed = ", ".join(map(targets.name, np.flatnonzero(~is_up)))
         warnings.warn(f"these sources are too low to be used: {listed}", stacklevel=2)
-    return replace(targets, equatorial=targets.equatorial[is_up], names=None)
+    return replace(targets, sources=targets.sources[is_up], names=None)
 
 
 def _most_samples(source: Input, is_on_the_sky: bool) -> int:

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from gpubeam.calibration.solution import Calibration
+from gpubeam.calibration.gains import Calibration
 from gpubeam.dtypes import FloatArray
 from gpubeam.geometry.array import AntennaArray
 from gpubeam.geometry.directions import direction_grid
@@ -125,8 +125,10 @@ def burst_page(
     return figure
 
 
-def gains_page(calibration: Calibration, frequencies: FloatArray) -> Any:
+def gains_page(calibration: Calibration) -> Any:
     """Each input's amplitudes and phases across the band, its delay, and whether it is bad."""
+    frequencies = calibration.frequencies
+    assert frequencies is not None
     figure, (left, middle, right) = new_figure(3)
     order, n_antennas = np.argsort(frequencies), calibration.gains.shape[2]
     gains = calibration.gains[order].reshape(len(order), -1)

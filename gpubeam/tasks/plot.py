@@ -4,10 +4,11 @@ from pathlib import Path
 
 import numpy as np
 
+from gpubeam.calibration.gains import read_gains
 from gpubeam.dtypes import FloatArray
 from gpubeam.io.outputs.hdf5.reading import count_rows, read_beams, read_in_pieces
 from gpubeam.io.outputs.stored import StoredBeams
-from gpubeam.io.tables.gains import read_gain_table
+from gpubeam.io.tables.gains import kind_of_gain_table
 from gpubeam.names import option
 from gpubeam.pipeline.settings import PlotSettings, warn_of_given
 from gpubeam.plots import plot_sky, plot_waterfall
@@ -21,13 +22,9 @@ def plot_beams(settings: PlotSettings) -> Path:
     """Reads the file twice, a piece at a time, so that its length does not matter."""
     path = settings.beams
     output = settings.output or path.with_suffix(".png")
-    if (table := read_gain_table(path)) is not None:
-        if table.calibration is None:
-            raise ValueError(f"{path} is from pyuvdata; only gpubeam's own gains can be drawn")
+    if kind_of_gain_table(path) is not None:
         warn_of_given(settings, f"{path} holds gains", "beam", "rows")
-        return save_figure(
-            gains_page(table.calibration, table.frequencies), output, [path], settings.overwrite
-        )
+        return save_figure(gains_page(read_gains(path)), output, [path], settings.overwrite)
     figure, (left, right) = new_figure(2)
     head = read_beams(path, rows=slice(0, 0))
     if head.settings.get("baseline_weights"):

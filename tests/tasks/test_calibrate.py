@@ -13,7 +13,6 @@ from support import ROOT
 import gpubeam as gb
 from gpubeam.calibration.matching import match_frequencies
 from gpubeam.geometry.sky import offline
-from gpubeam.io.tables.gains import read_gain_table
 from gpubeam.io.tables.vectors import POSITION, format_table
 
 SCENE = "simulate --grid 5,8 --channels 8 --power 0.01 --calibrator -0.2,0.35,0.2"
@@ -139,12 +138,11 @@ def test_gains_are_interpolated_along_their_delays():
 
 def test_a_stored_file_of_gains_of_format_1_opens_whole():
     """Cables of 0, 10, 20 and 30 ns, and then a dead input."""
-    table = read_gain_table(ROOT / "tests" / "data" / "gains-v1.h5")
-    found = table.calibration
-    assert table.names == [["A", "B", "C", "D", "É"]]
-    assert table.frequencies.tolist() == [3e8, 3.1e8, 3.2e8]
+    found = gb.read_gains(ROOT / "tests" / "data" / "gains-v1.h5")
+    assert found.antenna_names == ["A", "B", "C", "D", "É"]
+    assert found.frequencies.tolist() == [3e8, 3.1e8, 3.2e8]
     np.testing.assert_allclose(found.delays * 1e9, [[-15, -5, 5, 15, np.nan]], atol=0.01)
-    cables = np.exp(2j * np.pi * np.outer(table.frequencies, [0, 1e-8, 2e-8, 3e-8, 0]))
-    assert_close(table.gains[:, 0] / table.gains[:, 0, :1], cables * [1, 1, 1, 1, 0], 1e-3)
+    cables = np.exp(2j * np.pi * np.outer(found.frequencies, [0, 1e-8, 2e-8, 3e-8, 0]))
+    assert_close(found.gains[:, 0] / found.gains[:, 0, :1], cables * [1, 1, 1, 1, 0], 1e-3)
     assert found.dead.tolist() == [[False] * 4 + [True]] and not found.hot.any()
     assert found.converged.all() and found.chi_square.shape == (3, 1) and "3 of 3" in found.message

@@ -15,7 +15,7 @@ from support import ROOT, mpiexec
 
 import gpubeam as gb
 from gpubeam.geometry.sky import as_time, offline
-from gpubeam.io.tables.vectors import POSITION, format_table, read_targets
+from gpubeam.io.tables.vectors import POSITION, format_table, read_directions
 
 START = Time("2025-01-01T00:00:00", scale="utc")
 NORTH, SOUTH = (49.3207, -119.6236, 545), (-30.7, 21.4, 1000)
@@ -144,14 +144,14 @@ def test_a_day_with_a_leap_second_keeps_the_clock_s_time():
 )
 def test_coordinates_as_people_type_them(tmp_path, table, degrees):
     (tmp_path / "a.csv").write_text(table, "utf-8")
-    np.testing.assert_allclose(read_targets(tmp_path / "a.csv").equatorial, [degrees])
+    np.testing.assert_allclose(read_directions(tmp_path / "a.csv").sources, [degrees])
 
 
 @pytest.mark.parametrize("row", ["25:00:00,10", "10:61:00,10", "100,91", "crab,22", "100,"])
 def test_coordinates_that_cannot_be_are_refused(tmp_path, row):
     (tmp_path / "a.csv").write_text(f"ra,dec\n{row}")
     with pytest.raises(ValueError, match="line 2"):
-        read_targets(tmp_path / "a.csv")
+        read_directions(tmp_path / "a.csv")
 
 
 def test_a_stored_file_of_format_2_opens_whole():

@@ -2,12 +2,12 @@
 
 import importlib.util
 import warnings
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
-from gpubeam.calibration.solution import Calibration
 from gpubeam.checks import MAX_TABLE_BYTES, check_limit
 from gpubeam.dtypes import ComplexArray, FloatArray
 from gpubeam.geometry.instant import JULIAN_DATE_OF_MJD_ZERO
@@ -15,7 +15,7 @@ from gpubeam.geometry.sky import offline
 from gpubeam.io.containers import as_text, first_bytes, is_hdf5, open_hdf5
 
 FORMAT, FORMAT_VERSION = "gpubeam gains", 1
-_TABLES = ("gains", "delays", "chi_square", "converged", "dead", "hot")
+_VERDICTS = ("delays", "chi_square", "converged", "dead", "hot")
 
 
 @dataclass(frozen=True, eq=False)
@@ -23,48 +23,59 @@ class GainTable:
     gains: ComplexArray  # (channel, pol, antenna), to multiply the samples
     frequencies: FloatArray  # Hz
     names: list[list[str]]  # for each way of naming the antennas, all their names
-    calibration: Calibration | None = None  # in a file of gpubeam's own
+    # What gpubeam's own files say of the solutions, by the names of a `Calibration`'s fields.
+    verdicts: dict[str, Any] = field(default_factory=dict)
 
 
-def write_gains(
-    path: Path, calibration: Calibration, frequencies: FloatArray, names: list[str] | None
-) -> None:
+def write_gain_table(path: Path, table: GainTable) -> None:
     import h5py
 
     with path.open("x+b") as raw, h5py.File(raw, "w") as file:
-        file.attrs.update(format=FORMAT, format_version=FORMAT_VERSION, message=calibration.message)
-        for name in _TABLES:
-            file[name] = getattr(calibration, name)
-        file["frequencies"] = frequencies
-        file["frequencies"].attrs["units"], file["delays"].attrs["units"] = "Hz", "s"
-        if names is not None:
-            file.create_dataset("antenna_names", data=names, dtype=h5py.string_dtype())
+        file.attrs["format"] = FORMAT
+        file.attrs["format_version"] = FORMAT_VERSION
+        file.attrs["message"] = table.verdicts["message"]
+        file["gains"] = table.gains
+        file["frequencies"] = table.frequencies
+        for name in _VERDICTS:
+            file[name] = table.verdicts[name]
+        file["frequencies"].attrs["units"] = "Hz"
+        file["delays"].attrs["units"] = "s"
+        if table.names:
+            file.create_dataset("antenna_names", data=table.names[0], dtype=h5py.string_dtype())
 
 
-def read_gain_table(path: Path, mjd: float | None = None) -> GainTable | None:
-    """None if the file is of neither kind. Of several times it takes the nearest to `mjd`."""
+def kind_of_gain_table(path: Path) -> str | None:
+    """Which kind a file is: FORMAT, "calfits" or "calh5". None if it is none of them."""
     if first_bytes(path).startswith(b"SIMPLE  ="):
-        return _read_uvcal(path, "calfits", mjd)
+        return "calfits"
     if not is_hdf5(path):
         return None
     with open_hdf5(path) as file:
-        is_calh5 = "Header/gain_convention" in file
-        if not is_calh5 and as_text(file.attrs.get("format")) == FORMAT:
-            try:
-                if (version := file.attrs["format_version"]) > FORMAT_VERSION:
-                    raise ValueError(f"{path} has format version {version}; upgrade gpubeam")
-                check_limit(
-                    f"{path}: the gains' size in bytes", file["gains"].nbytes, MAX_TABLE_BYTES
-                )
-                tables = {name: file[name][()] for name in _TABLES}
-                calibration = Calibration(**tables, message=as_text(file.attrs["message"]))
-                names = (
-                    [file["antenna_names"].asstr()[()].tolist()] if "antenna_names" in file else []
-                )
-                return GainTable(calibration.gains, file["frequencies"][()], names, calibration)
-            except KeyError as error:
-                raise ValueError(f"{path} is damaged: {error}") from None
-    return _read_uvcal(path, "calh5", mjd) if is_calh5 else None
+        if "Header/gain_convention" in file:
+            return "calh5"
+        return FORMAT if as_text(file.attrs.get("format")) == FORMAT else None
+
+
+def read_gain_table(path: Path, kind: str, mjd: float | None) -> GainTable:
+    """Reads a file of a known kind. Of several times it takes the nearest to `mjd`."""
+    if kind != FORMAT:
+        return _read_uvcal(path, kind, mjd)
+    with open_hdf5(path) as file:
+        try:
+            return _read_own(path, file)
+        except KeyError as error:
+            raise ValueError(f"{path} is damaged: {error}") from None
+
+
+def _read_own(path: Path, file: Any) -> GainTable:
+    version = file.attrs["format_version"]
+    if version > FORMAT_VERSION:
+        raise ValueError(f"{path} has format version {version}; upgrade gpubeam")
+    check_limit(f"{path}: the gains' size in bytes", file["gains"].nbytes, MAX_TABLE_BYTES)
+    verdicts = {name: file[name][()] for name in _VERDICTS}
+    verdicts["message"] = as_text(file.attrs["message"])
+    names = [file["antenna_names"].asstr()[()].tolist()] if "antenna_names" in file else []
+    return GainTable(file["gains"][()], file["frequencies"][()], names, verdicts)
 
 
 def _read_uvcal(path: Path, file_type: str, mjd: float | None) -> GainTable:

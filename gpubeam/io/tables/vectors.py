@@ -1,16 +1,18 @@
 """Tables of antennas and of directions."""
 
+import os
 import re
 import warnings
 from dataclasses import dataclass
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any
 
 import numpy as np
 
 from gpubeam.dtypes import FloatArray
+from gpubeam.geometry.array import as_positions
 from gpubeam.geometry.directions import directions_from_angles, with_up
-from gpubeam.geometry.site import is_earth_centred
+from gpubeam.geometry.site import Site, as_site, is_earth_centred
 from gpubeam.io.tables.angles import read_angle
 from gpubeam.io.tables.numbers import is_number
 from gpubeam.io.tables.table import Table
@@ -20,47 +22,88 @@ POSITION, COSINES, ANGLES = ("east", "north", "up"), ("east", "north"), ("azimut
 EARTH_CENTRED, EQUATORIAL = ("x", "y", "z"), ("ra", "dec")
 
 
-class Named(NamedTuple):
-    names: list[str] | None
-    vectors: FloatArray  # (n, 3)
+@dataclass(frozen=True, eq=False)
+class AntennaTable:
+    """Antennas in the order of a recording. It serves wherever plain positions do."""
+
+    positions: FloatArray  # (n, 3) metres east, north and up
+    names: list[str] | None = None
+    site: Site | None = None
+
+    def __len__(self) -> int:
+        return len(self.positions)
+
+    def __array__(self, dtype: Any = None, copy: bool | None = None) -> FloatArray:
+        return np.array(self.positions, dtype, copy=copy)
 
 
 @dataclass(frozen=True, eq=False)
-class Targets:
-    """Directions that are fixed to the ground, or else sources on the sky."""
+class DirectionTable:
+    """Either `directions` that are fixed to the ground, or `sources` on the sky.
 
-    names: list[str] | None
-    vectors: FloatArray | None  # (n, 3)
-    equatorial: FloatArray | None  # (n, 2) ICRS degrees; NaN for the Sun
+    Fixed ones serve wherever plain directions do.
+    """
+
+    directions: FloatArray | None = None  # (n, 3) unit vectors east, north and up
+    sources: FloatArray | None = None  # (n, 2) ICRS degrees; NaN for the Sun
+    names: list[str] | None = None
 
     def __len__(self) -> int:
-        return len(next(table for table in (self.vectors, self.equatorial) if table is not None))
+        rows = self.sources if self.directions is None else self.directions
+        return 0 if rows is None else len(rows)
+
+    def __array__(self, dtype: Any = None, copy: bool | None = None) -> FloatArray:
+        if self.directions is None:
+            raise TypeError(
+                "this table holds sources on the sky, whose directions change; "
+                "sky_directions(site, table.sources, time) gives them"
+            )
+        return np.array(self.directions, dtype, copy=copy)
 
     def name(self, row: int) -> str:
+        """A row's own name, or else one from its number."""
         return (self.names and self.names[row]) or f"beam{row}"
 
 
-def read_antennas(path: Path, encoding: str | None = None) -> Named:
-    """Local positions, or Earth-centred ones."""
-    table = Table(path, [POSITION, EARTH_CENTRED], encoding)
-    if table.has(*POSITION):
-        return Named(table.names(), table.numbers(POSITION, "m"))
-    positions = table.numbers(EARTH_CENTRED, "m")
-    if not is_earth_centred(positions):
+def read_antennas(
+    path: str | os.PathLike[str], *, site: Any = None, encoding: str | None = None
+) -> AntennaTable:
+    """Reads a table of east,north,up, or of Earth-centred x,y,z.
+
+    Parameters
+    ----------
+    site
+        A `Site`, or its three numbers. Earth-centred positions need it.
+    encoding
+        The table's code page, if it is not Unicode.
+    """
+    site = None if site is None else as_site(site)
+    table = Table(Path(path), [POSITION, EARTH_CENTRED], encoding)
+    is_local = table.has(*POSITION)
+    metres = table.numbers(POSITION if is_local else EARTH_CENTRED, "m")
+    if not is_local and not is_earth_centred(metres):
         raise ValueError(
             f"{path}: x, y and z must be Earth-centred, and these are offsets; "
             "if they are local, name the columns east,north,up"
         )
-    return Named(table.names(), positions)
+    try:
+        positions = as_positions(metres, site)
+    except ValueError as error:
+        raise ValueError(f"{path}: {error}") from None
+    return AntennaTable(positions, table.names(), site)
 
 
-def read_targets(path: Path, encoding: str | None = None) -> Targets:
-    if read_text(path, encoding).lower().split() in (["sun"], ["name", "sun"]):
-        return Targets(["Sun"], None, np.full((1, 2), np.nan))
-    table = Table(path, [COSINES, ANGLES, EQUATORIAL], encoding)
+def read_directions(path: str | os.PathLike[str], *, encoding: str | None = None) -> DirectionTable:
+    """Reads a table of east,north cosines, of azimuth,elevation, or of ra,dec.
+
+    `encoding` is the table's code page, if it is not Unicode.
+    """
+    if read_text(Path(path), encoding).lower().split() in (["sun"], ["name", "sun"]):
+        return DirectionTable(sources=np.full((1, 2), np.nan), names=["Sun"])
+    table = Table(Path(path), [COSINES, ANGLES, EQUATORIAL], encoding)
     if table.has(*COSINES) or table.has(*ANGLES):
-        return Targets(table.names(), _fixed_directions(table), None)
-    return Targets(table.names(), None, _equatorial(table))
+        return DirectionTable(directions=_fixed_directions(table), names=table.names())
+    return DirectionTable(sources=_equatorial(table), names=table.names())
 
 
 def _equatorial(table: Table) -> FloatArray:

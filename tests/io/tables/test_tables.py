@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from gpubeam.io.tables.vectors import read_antennas, read_targets
+from gpubeam import Beamformer, read_antennas, read_directions
 
 PLAIN = "name,east,north,up\nBjörk,0.5,-1.25,0\nA 2,1200.5,2,0.125\n"
 EXPECTED = [[0.5, -1.25, 0], [1200.5, 2, 0.125]]
@@ -30,7 +30,8 @@ def saved(tmp_path, content):
     ],
 )
 def test_antennas_however_they_were_saved(tmp_path, content):
-    names, positions = read_antennas(saved(tmp_path, content))
+    table = read_antennas(saved(tmp_path, content))
+    names, positions = table.names, table.positions
     assert names == ["Björk", "A 2"] and positions.tolist() == EXPECTED
 
 
@@ -38,7 +39,7 @@ def test_legacy_code_pages(tmp_path):
     with pytest.warns(UserWarning, match="line 2: not UTF-8, so read as Windows-1252"):
         assert read_antennas(saved(tmp_path, PLAIN.encode("cp1252"))).names[0] == "Björk"
     cyrillic = PLAIN.replace("Björk", "Антенна").encode("cp1251")
-    assert read_antennas(saved(tmp_path, cyrillic), "cp1251").names[0] == "Антенна"
+    assert read_antennas(saved(tmp_path, cyrillic), encoding="cp1251").names[0] == "Антенна"
 
 
 @pytest.mark.parametrize(
@@ -82,7 +83,7 @@ def test_what_is_ambiguous_is_refused(tmp_path, content, message):
 )
 def test_directions(tmp_path, content):
     np.testing.assert_allclose(
-        read_targets(saved(tmp_path, content)).vectors, [[0.5, 0, 0.75**0.5]], atol=1e-9
+        read_directions(saved(tmp_path, content)).directions, [[0.5, 0, 0.75**0.5]], atol=1e-9
     )
 
 
@@ -96,7 +97,7 @@ def test_directions(tmp_path, content):
 )
 def test_bad_directions(tmp_path, content, message):
     with pytest.raises(ValueError, match=message):
-        read_targets(saved(tmp_path, content))
+        read_directions(saved(tmp_path, content))
 
 
 ROWS = "0 100 0\n250 100 5\n"
@@ -121,7 +122,7 @@ ROWS = "0 100 0\n250 100 5\n"
     ],
 )
 def test_a_unit_is_obeyed_wherever_it_stands(tmp_path, header, scales):
-    positions = read_antennas(saved(tmp_path, f"{header}\n{ROWS}")).vectors
+    positions = read_antennas(saved(tmp_path, f"{header}\n{ROWS}")).positions
     np.testing.assert_allclose(positions, np.array([[0, 100, 0], [250, 100, 5]]) * scales)
 
 
@@ -152,15 +153,16 @@ def test_a_doubtful_unit_or_column_is_refused(tmp_path, content, message):
     ],
 )
 def test_observatories_own_forms(tmp_path, content):
-    names, positions = read_antennas(saved(tmp_path, content))
+    table = read_antennas(saved(tmp_path, content))
+    names, positions = table.names, table.positions
     assert names == ["A#1"] and positions.tolist() == [[1.5, 2, 3]]
 
 
 def test_no_row_or_name_vanishes_as_a_comment(tmp_path):
     text = "east,north,name\n0.1,0,FRB 121102 #1\n#0.2,0,off\n0.3,0,#3\n"
     with pytest.warns(UserWarning, match="line 3 is taken for a comment"):
-        assert read_targets(saved(tmp_path, text)).names == ["FRB 121102 #1", "#3"]
-    assert read_targets(saved(tmp_path, 'name,east,north\n"#2",0,0\n')).names == ["#2"]
+        assert read_directions(saved(tmp_path, text)).names == ["FRB 121102 #1", "#3"]
+    assert read_directions(saved(tmp_path, 'name,east,north\n"#2",0,0\n')).names == ["#2"]
 
 
 def test_ecsv_as_astropy_writes_it(tmp_path, monkeypatch):
@@ -170,13 +172,24 @@ def test_ecsv_as_astropy_writes_it(tmp_path, monkeypatch):
     path = tmp_path / "a.ecsv"
     columns = {"name": ["A 1"], "az": [np.pi / 2] * units.rad, "alt": [3600] * units.arcmin}
     Table(columns).write(path)
-    vectors = read_targets(path).vectors
-    assert read_targets(path).names == ["A 1"]
+    vectors = read_directions(path).directions
+    assert read_directions(path).names == ["A 1"]
     np.testing.assert_allclose(vectors, [[0.5, 0, 0.75**0.5]], atol=1e-12)
     monkeypatch.setattr("gpubeam.io.tables.ecsv.recognizes", lambda _: False)
     with pytest.warns(UserWarning, match="which is obeyed"):
-        np.testing.assert_allclose(read_targets(path).vectors, vectors)
+        np.testing.assert_allclose(read_directions(path).directions, vectors)
     monkeypatch.undo()
     QTable({"east": [0.1] * units.deg, "north": [0.1] * units.deg}).write(path, overwrite=True)
     with pytest.raises(ValueError, match="east must be in cosine, not 'deg'"):
-        read_targets(path)
+        read_directions(path)
+
+
+def test_tables_serve_as_plain_arrays_but_sources_on_the_sky_do_not(tmp_path):
+    antennas = read_antennas(saved(tmp_path, PLAIN), site=(40, 10, 0))
+    assert np.asarray(antennas).tolist() == EXPECTED and antennas.site.latitude == 40
+    fixed = read_directions(saved(tmp_path, "east,north\n0.6,0"))
+    np.testing.assert_allclose(
+        Beamformer(antennas, [3e8], directions=fixed).directions, [[0.6, 0, 0.8]]
+    )
+    with pytest.raises(TypeError, match="sources on the sky"):
+        Beamformer(antennas, [3e8], directions=read_directions(saved(tmp_path, "ra,dec\n83,22")))

@@ -1,0 +1,148 @@
+"""A set of gains with the verdict on them: how it is saved, read, and carried to other data."""
+
+import os
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from gpubeam.calibration.matching import match_antennas, match_frequencies
+from gpubeam.checks import (
+    MAX_TABLE_BYTES,
+    as_complex,
+    as_flag,
+    as_frequencies,
+    broadcast,
+    check_limit,
+)
+from gpubeam.dtypes import BoolArray, ComplexArray, FloatArray
+from gpubeam.io.outputs.staging import Staging
+from gpubeam.io.tables.arrays import load_array
+from gpubeam.io.tables.gains import (
+    GainTable,
+    kind_of_gain_table,
+    read_gain_table,
+    write_gain_table,
+)
+
+_VERDICTS = ("delays", "chi_square", "converged", "dead", "hot", "message")
+
+
+@dataclass(frozen=True, eq=False)
+class Calibration:
+    """Gains, and what is known of them. Believe a channel's gains only where `converged`."""
+
+    gains: ComplexArray  # (channel, pol, antenna), to multiply the samples; zero for bad inputs
+    delays: FloatArray  # (pol, antenna) s after the mean of the live inputs; NaN where unknown
+    chi_square: FloatArray  # (channel, pol), for each degree of freedom
+    converged: BoolArray  # (channel, pol): the fit settled, saw the sky, and kept most inputs
+    dead: BoolArray  # (pol, antenna): no power, or little of the sky
+    hot: BoolArray  # (pol, antenna): far more noise than the others
+    message: str
+    frequencies: FloatArray | None = None  # (channel,) Hz; None for a plain array of gains
+    antenna_names: list[str] | None = None
+    # pyuvdata's files also number their antennas, and a table may use those numbers as names.
+    _antenna_numbers: list[str] | None = field(default=None, repr=False)
+
+    def gains_for(
+        self, frequencies: ArrayLike, antenna_names: Sequence[str] | None = None
+    ) -> ComplexArray:
+        """The gains (channel, pol, antenna) for an engine with these channels and antennas.
+
+        Antennas are matched by name if both sides have names, and otherwise in order. Between
+        its own channels the gains are interpolated, with a warning.
+        """
+        band = as_frequencies(frequencies)
+        if self.frequencies is None:
+            shape = (len(band), *self.gains.shape[1:])
+            return broadcast("gains", self.gains, shape, "(channel, pol, antenna)")
+        gains = self.gains
+        if antenna_names is not None:
+            namings = [names for names in (self.antenna_names, self._antenna_numbers) if names]
+            gains = match_antennas(gains, namings, list(antenna_names))
+        return match_frequencies(gains, self.frequencies, band)
+
+    def save(self, path: str | os.PathLike[str], *, overwrite: bool = False) -> Path:
+        """Writes an HDF5 file of gains, which `read_gains` and the commands take.
+
+        It gives the file's name, which is another only if some program took this one meanwhile.
+        """
+        with Staging([Path(path)], [], as_flag("overwrite", overwrite)) as staging:
+            return self._publish(staging)
+
+    def _publish(self, staging: Staging) -> Path:
+        """Writes the file of `save` to a name that has been checked already."""
+        if self.frequencies is None:
+            raise ValueError(
+                "these gains do not know their frequencies; "
+                "set them with dataclasses.replace(calibration, frequencies=...)"
+            )
+        table = GainTable(
+            gains=self.gains,
+            frequencies=as_frequencies(self.frequencies),
+            names=[] if self.antenna_names is None else [list(self.antenna_names)],
+            verdicts={name: getattr(self, name) for name in _VERDICTS},
+        )
+        _check_sizes(table, "the calibration")
+        write_gain_table(staging.paths[0], table)
+        return staging.publish()[0]
+
+
+def read_gains(path: str | os.PathLike[str], *, mjd: float | None = None) -> Calibration:
+    """Reads gpubeam's own gains, pyuvdata's calfits or calh5, or an array in .npy or HDF5.
+
+    Only gpubeam's own files hold delays and χ²; for the others these are NaN. Of several times in
+    a file it takes the nearest to `mjd`, or else the first.
+    """
+    path = Path(path)
+    kind = kind_of_gain_table(path)
+    if kind is None:
+        return plain_gains(load_array(path, "gains"), str(path))
+    table = read_gain_table(path, kind, mjd)
+    _check_sizes(table, str(path))
+    names, numbers = [*table.names, None, None][:2]
+    return Calibration(
+        gains=table.gains,
+        frequencies=table.frequencies,
+        antenna_names=names,
+        _antenna_numbers=numbers,
+        **table.verdicts or _verdicts_by_zeros(table.gains, f"read from a {kind} file"),
+    )
+
+
+def plain_gains(gains: ArrayLike, name: str) -> Calibration:
+    """A copy of some gains that broadcast to (channel, pol, antenna)."""
+    check_limit(f"{name}: the gains' size in bytes", 8 * getattr(gains, "size", 0), MAX_TABLE_BYTES)
+    values = as_complex("gains", gains)
+    if values.ndim > 3:
+        raise ValueError(f"{name} must broadcast to (channel, pol, antenna), got {values.shape}")
+    values = np.array(values, ndmin=3, copy=None)
+    return Calibration(values, **_verdicts_by_zeros(values, "a plain array of gains"))
+
+
+def _verdicts_by_zeros(gains: ComplexArray, message: str) -> dict[str, Any]:
+    """All that gains tell by themselves: where they are zero, there was no solution."""
+    n_channels, n_pol, n_antennas = gains.shape
+    return {
+        "delays": np.full((n_pol, n_antennas), np.nan),
+        "chi_square": np.full((n_channels, n_pol), np.nan),
+        "converged": gains.any(axis=2),
+        "dead": ~gains.any(axis=0),
+        "hot": np.zeros((n_pol, n_antennas), bool),
+        "message": message,
+    }
+
+
+def _check_sizes(table: GainTable, name: str) -> None:
+    shape = np.shape(table.gains)
+    if len(shape) != 3 or np.shape(table.frequencies) != shape[:1]:
+        raise ValueError(
+            f"{name} has {np.size(table.frequencies):,} frequencies, and gains of shape "
+            f"(channel, pol, antenna) = {shape}"
+        )
+    for names in table.names:
+        if len(names) != shape[2]:
+            raise ValueError(f"{name} has {len(names):,} names for {shape[2]:,} antennas")
