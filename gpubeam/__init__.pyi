@@ -26,6 +26,8 @@ from .io.recordings.recording import Losses, Recording
 from .io.tables.vectors import AntennaTable, DirectionTable, read_antennas, read_directions
 from .localization.likelihood import LikelihoodMap, likelihood_map
 from .localization.position import Localization, localize
+from .pipeline.job import Summary
+from .pipeline.progress import Progress, Tally
 from .plots import (
     plot_likelihood,
     plot_localization,
@@ -55,6 +57,9 @@ from .sensitivity.radiometry import (
 )
 from .sensitivity.response import alias_directions, beam_response, beam_width, sidelobe_level
 from .simulation import Burst, Source, dispersion_delays, simulate
+from .tasks.calibrate import Calibrated, calibrate_recording
+from .tasks.localize import Finding, localize_recording
+from .tasks.run import run, tie
 from .weights.baselines import baseline_weights_from_fft, fft_weights_from_baselines
 from .weights.conversions import (
     baseline_counts,
@@ -69,20 +74,25 @@ __all__ = [
     "BackendUnavailable",
     "Beamformer",
     "Burst",
+    "Calibrated",
     "Calibration",
     "Correlator",
     "DirectionTable",
+    "Finding",
     "Flagger",
     "Instant",
     "Instrument",
     "LikelihoodMap",
     "Localization",
     "Losses",
+    "Progress",
     "QuantizedBeams",
     "Recording",
     "Site",
     "Source",
     "StoredBeams",
+    "Summary",
+    "Tally",
     "TiedArrayBeamformer",
     "alias_directions",
     "angles_from_directions",
@@ -96,6 +106,7 @@ __all__ = [
     "beams_from_visibilities",
     "burst_snr",
     "calibrate",
+    "calibrate_recording",
     "calibration_loss",
     "crosstalk_sensitivity",
     "cumulative_sensitivity",
@@ -114,6 +125,7 @@ __all__ = [
     "kelvin_from_jansky",
     "likelihood_map",
     "localize",
+    "localize_recording",
     "open_recording",
     "plot_likelihood",
     "plot_localization",
@@ -127,10 +139,12 @@ __all__ = [
     "read_directions",
     "read_gains",
     "regrid",
+    "run",
     "sidelobe_level",
     "simulate",
     "sky_directions",
     "stacking_penalty",
+    "tie",
     "visibilities_from_beams",
     "weights_covariance",
 ]

@@ -1,7 +1,6 @@
 """`gpubeam calibrate`: from a raw recording to a file of gains."""
 
-from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import rich_click as click
@@ -10,36 +9,23 @@ from gpubeam.choices import CALIBRATION_METHODS
 from gpubeam.cli import options
 from gpubeam.cli.config import config_option
 from gpubeam.cli.messages import ProgressBar, print_facts
-from gpubeam.cli.parsing import FILE, FILE_OR_PIPE, gathered
+from gpubeam.cli.parsing import FILE, FILE_OR_PIPE, flag, panel
 from gpubeam.dtypes import BoolArray
-from gpubeam.io.recordings.description import Description
-from gpubeam.pipeline.settings import (
-    ArraySettings,
-    CalibrateSettings,
-    Corrections,
-    InputSettings,
-    MachineSettings,
-    OutputSettings,
-)
 
 if TYPE_CHECKING:
     from gpubeam.tasks.calibrate import Calibrated
 
 NO_SOLUTION = 3
 
-output_options = gathered(
-    "output",
-    OutputSettings,
+output_options = panel(
     "The output",
-    click.option("--output", "-o", type=FILE, required=True, help="An HDF5 file of gains."),
+    flag("--output", "-o", type=FILE, required=True, help="An HDF5 file of gains."),
     options.overwrite_option,
 )
-flag_options = gathered(
-    "corrections",
-    Corrections,
+flag_options = panel(
     "Flags",
     options.mask_option,
-    click.option("--flag/--no-flag", default=True, help="Mask interference."),
+    flag("--flag/--no-flag", default=True, help="Mask interference."),
 )
 
 
@@ -58,16 +44,7 @@ flag_options = gathered(
 @options.recording_options
 @flag_options
 @options.machine_options
-def command(
-    recording: Path,
-    sources: Path | None,
-    method: str,
-    output: OutputSettings,
-    array: ArraySettings,
-    description: Description,
-    corrections: Corrections,
-    machine: MachineSettings,
-) -> int:
+def command(**values: Any) -> int:
     """Solve RECORDING for the gains that `run`, `tie` and `localize` take as --gains.
 
     \b
@@ -79,10 +56,9 @@ def command(
     """
     from gpubeam.tasks.calibrate import calibrate_recording
 
-    given = InputSettings(recording, array, description, corrections)
+    options.keep_to_chosen_gpu(values)
     with ProgressBar() as progress:
-        settings = CalibrateSettings(given, output, sources, method, machine)
-        result = calibrate_recording(settings, progress)
+        result = calibrate_recording(**values, progress=progress)
     print_facts(_describe(result))
     return NO_SOLUTION if result.file is None else 0
 
@@ -100,7 +76,7 @@ def _describe(result: "Calibrated") -> dict[str, str]:
     if np.isfinite(delays).any():
         facts["delays"] = f"{np.nanmin(delays):+.4g} to {np.nanmax(delays):+.4g} ns"
     for kind in ("dead", "hot"):
-        facts[f"{kind} inputs"] = _list_inputs(getattr(found, kind), result.antenna_names)
+        facts[f"{kind} inputs"] = _list_inputs(getattr(found, kind), found.antenna_names)
     return facts | {"output": str(result.file)}
 
 

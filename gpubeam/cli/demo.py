@@ -14,14 +14,14 @@ PICTURE = Path("gpubeam-demo.png")
 
 
 @click.command("demo", short_help="Find a simulated burst on a CHIME-like array.")
-@backend_option
+@backend_option()
 @click.option(
     "--output",
     "-o",
     type=FILE,
     help=f"The picture, if matplotlib is installed.  [default: {PICTURE}]",
 )
-@overwrite_option
+@overwrite_option()
 @config_option
 def command(backend: str, output: Path | None, overwrite: bool) -> int:
     """Simulate a burst on a CHIME-like array, beamform it, and find where it came from."""

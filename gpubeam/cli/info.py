@@ -3,6 +3,7 @@
 import importlib.metadata
 from dataclasses import replace
 from pathlib import Path
+from typing import Any
 
 import rich_click as click
 
@@ -16,7 +17,7 @@ from gpubeam.geometry.array import AntennaArray
 from gpubeam.geometry.instant import Instant, has_date
 from gpubeam.io.recordings.description import Description
 from gpubeam.io.recordings.formats import open_described
-from gpubeam.pipeline.settings import ArraySettings, warn_of_given
+from gpubeam.pipeline.settings import ArraySettings, InfoSettings, warn_of_given
 
 
 @click.command("info", short_help="Describe a file, or say which back ends work here.")
@@ -24,7 +25,7 @@ from gpubeam.pipeline.settings import ArraySettings, warn_of_given
 @config_option
 @options.array_options
 @options.recording_options
-def command(recording: Path | None, array: ArraySettings, description: Description) -> None:
+def command(**values: Any) -> None:
     """Describe RECORDING as `run` would read it, or a file of beams.
 
     \b
@@ -34,7 +35,10 @@ def command(recording: Path | None, array: ArraySettings, description: Descripti
     Without a file, say which back ends work here, and why the others do not.
     """
     from gpubeam.io.outputs.hdf5.reading import is_beam_file
+    from gpubeam.tasks.options import make_settings
 
+    given = make_settings(InfoSettings, "info", values)
+    recording, array, description = given.recording, given.array, given.description
     if recording is not None and not is_beam_file(recording):
         print_facts(_describe_recording(recording, array, description))
         return

@@ -11,18 +11,8 @@ import rich_click as click
 from gpubeam.cli import options
 from gpubeam.cli.config import config_option
 from gpubeam.cli.messages import ProgressBar, print_facts
-from gpubeam.cli.parsing import FILE, FILE_OR_PIPE, Items, gathered
+from gpubeam.cli.parsing import FILE, FILE_OR_PIPE, Items, flag, panel
 from gpubeam.geometry.directions import angles_from_directions
-from gpubeam.geometry.sky import to_equatorial
-from gpubeam.io.recordings.description import Description
-from gpubeam.pipeline.settings import (
-    ArraySettings,
-    BurstSettings,
-    Corrections,
-    InputSettings,
-    LocalizeSettings,
-    MachineSettings,
-)
 
 if TYPE_CHECKING:
     from gpubeam.tasks.localize import Finding
@@ -30,34 +20,30 @@ if TYPE_CHECKING:
 SPAN = Items(float, "start,end", 2)
 NOT_FOUND = 3
 
-burst_options = gathered(
-    "burst",
-    BurstSettings,
+burst_options = panel(
     "The burst",
-    click.option(
+    flag(
         "--on",
         type=SPAN,
         required=True,
         help="When the burst is on at the highest frequency, in seconds from the first sample.",
     ),
-    click.option("--off", type=SPAN, help="When it is off.  [default: all other times]"),
-    click.option(
+    flag("--off", type=SPAN, help="When it is off.  [default: all other times]"),
+    flag(
         "--dispersion-measure",
         "--dm",
         type=float,
         default=0.0,
         help="In pc / cm³; it delays both spans.",
     ),
-    click.option(
-        "--guess", type=Items(float, "east,north", 2), help="Direction cosines near the source."
-    ),
-    click.option(
+    flag("--guess", type=Items(float, "east,north", 2), help="Direction cosines near the source."),
+    flag(
         "--phase-error",
         type=float,
         default=0.0,
         help="Each antenna's phase error after calibration, in radians rms.",
     ),
-    click.option(
+    flag(
         "--refine",
         is_flag=True,
         help="Search around --on and --dm for the best arrival, width and dispersion measure.",
@@ -70,23 +56,13 @@ burst_options = gathered(
 @burst_options
 @click.option("--json", "as_json", is_flag=True, help="Print JSON.")
 @click.option("--plot", type=FILE, help="Save a page about the burst: a .png, .pdf or .svg file.")
-@options.overwrite_option
+@options.overwrite_option()
 @config_option
 @options.array_options
 @options.recording_options
 @options.correction_options
 @options.machine_options
-def command(
-    source: Path,
-    burst: BurstSettings,
-    as_json: bool,
-    plot: Path | None,
-    overwrite: bool,
-    array: ArraySettings,
-    description: Description,
-    corrections: Corrections,
-    machine: MachineSettings,
-) -> int:
+def command(source: Path, as_json: bool, **values: Any) -> int:
     """Find a burst in SOURCE: a recording, or FFT beams that `run` saved.
 
     \b
@@ -96,11 +72,11 @@ def command(
 
     The exit status is 3 if no source is found.
     """
-    from gpubeam.tasks.localize import find_burst
+    from gpubeam.tasks.localize import localize_recording
 
-    given = InputSettings(source, array, description, corrections)
+    options.keep_to_chosen_gpu(values)
     with ProgressBar() as progress:
-        finding = find_burst(LocalizeSettings(given, burst, machine, plot, overwrite), progress)
+        finding = localize_recording(source, **values, progress=progress)
     report = _report(finding)
     if as_json:
         click.echo(json.dumps(report, indent=2, allow_nan=False))
@@ -115,7 +91,7 @@ def _known(value: float) -> float | None:
 
 def _report(finding: "Finding") -> dict[str, Any]:
     """All that is printed, as JSON holds it: what is unknown is null."""
-    result, site, mjd, tally = finding.position, finding.site, finding.mjd, finding.tally
+    result, tally = finding.position, finding.tally
     report: dict[str, Any] = {
         "converged": result.converged,
         "message": result.message,
@@ -132,11 +108,11 @@ def _report(finding: "Finding") -> dict[str, Any]:
         return report
     directions = np.vstack([result.direction, result.aliases])
     columns = dict(zip(("east", "north", "up"), directions.T, strict=True))
-    # A line fixes only a cone, which has no one azimuth or right ascension.
+    # A line fixes only a cone, which has no one azimuth.
     if math.isfinite(result.ellipse[0]):
         columns["azimuth"], columns["elevation"] = angles_from_directions(directions)
-        if site is not None and mjd is not None:
-            columns["ra"], columns["dec"] = to_equatorial(site, directions, mjd).T
+    if finding.equatorial is not None:
+        columns["ra"], columns["dec"] = finding.equatorial.T
     found, *aliases = (
         {key: float(column[i]) for key, column in columns.items()} for i in range(len(directions))
     )
@@ -149,7 +125,7 @@ def _report(finding: "Finding") -> dict[str, Any]:
             alias | {"likelihood": p} for alias, p in zip(aliases, likelihoods, strict=True)
         ],
         "band": result.band,
-        "mjd": mjd,
+        "mjd": finding.mjd,
     }
 
 

@@ -1,93 +1,86 @@
-"""The groups of options that several commands share. Each fills one dataclass of settings."""
+"""The groups of options that several commands share."""
+
+from collections.abc import Mapping
+from typing import Any
 
 import rich_click as click
 
 from gpubeam.choices import BACKENDS, FEEDS, POLARIZATIONS, WINDOW_NAMES
-from gpubeam.cli.parsing import COUNT, EXACT, FILE, Items, gathered
+from gpubeam.cli.parsing import COUNT, EXACT, FILE, Items, flag, panel
 from gpubeam.geometry.instruments import INSTRUMENTS
-from gpubeam.io.recordings.description import Description
 from gpubeam.io.recordings.formats import FORMATS
-from gpubeam.pipeline.settings import ArraySettings, BeamSettings, Corrections, MachineSettings
 from gpubeam.samples import SAMPLE_FORMATS
 
-overwrite_option = click.option("--overwrite", is_flag=True, help="Replace an output that exists.")
-backend_option = click.option(
+overwrite_option = flag("--overwrite", is_flag=True, help="Replace an output that exists.")
+backend_option = flag(
     "--backend",
     type=click.Choice(("auto", *BACKENDS)),
     default="auto",
     help="The GPU, the compiled CPU kernel, or NumPy.",
 )
-site_option = click.option(
+site_option = flag(
     "--site",
     type=Items(float, "latitude,longitude,height", 3),
     help="Degrees north, degrees east and metres.  [default: the preset's]",
 )
 
-array_options = gathered(
-    "array",
-    ArraySettings,
+array_options = panel(
     "The array",
-    click.option(
+    flag(
         "--antennas",
         type=FILE,
         help="A table of name,east,north,up in metres, in the recording's order.",
     ),
-    click.option(
+    flag(
         "--instrument",
         type=click.Choice(INSTRUMENTS, case_sensitive=False),
         help="A preset array, in place of --antennas.",
     ),
-    click.option("--tolerance", type=float, help="Metres that an antenna may lie off the lattice."),
-    click.option("--cell-size", type=float, help="Snap the antennas to cells of this many metres."),
-    click.option("--encoding", help="The tables' code page, if they are not Unicode."),
+    flag("--tolerance", type=float, help="Metres that an antenna may lie off the lattice."),
+    flag("--cell-size", type=float, help="Snap the antennas to cells of this many metres."),
+    flag("--encoding", help="The tables' code page, if they are not Unicode."),
     site_option,
 )
 
-recording_options = gathered(
-    "description",
-    Description,
+recording_options = panel(
     "The recording, where its header is silent or wrong",
-    click.option(
+    flag(
         "--file-format", type=click.Choice(tuple(FORMATS)), help="By default the file itself tells."
     ),
-    click.option(
-        "--sample-format", type=click.Choice(SAMPLE_FORMATS), help="How samples are packed."
-    ),
-    click.option(
-        "--channels", "n_channels", type=click.IntRange(1, 2**20), help="The number of channels."
-    ),
-    click.option("--n-pol", type=click.IntRange(1, 2), help="The number of polarizations."),
-    click.option("--first-frequency", type=float, help="The centre of the first channel, in Hz."),
-    click.option("--channel-width", type=float, help="In Hz; negative for a falling band."),
-    click.option(
+    flag("--sample-format", type=click.Choice(SAMPLE_FORMATS), help="How samples are packed."),
+    flag("--channels", "n_channels", type=click.IntRange(1, 2**20), help="The number of channels."),
+    flag("--n-pol", type=click.IntRange(1, 2), help="The number of polarizations."),
+    flag("--first-frequency", type=float, help="The centre of the first channel, in Hz."),
+    flag("--channel-width", type=float, help="In Hz; negative for a falling band."),
+    flag(
         "--sample-time", type=float, help="Seconds between samples.  [default: 1 / channel width]"
     ),
-    click.option(
+    flag(
         "--axes",
         type=Items(str, "names"),
         help="The order of the axes, as time,channel,pol,antenna.",
     ),
-    click.option("--conjugate/--no-conjugate", default=None, help="Conjugate the samples first."),
-    click.option("--start-mjd", type=EXACT, help="The time of the first sample, in UTC."),
-    click.option(
+    flag("--conjugate/--no-conjugate", default=None, help="Conjugate the samples first."),
+    flag("--start-mjd", type=EXACT, help="The time of the first sample, in UTC."),
+    flag(
         "--block-samples",
         type=COUNT,
         help="Samples in each block or heap, if time is not the first axis.",
     ),
-    click.option(
+    flag(
         "--header-bytes",
         type=click.IntRange(0, 2**30),
         default=0,
         help="Bytes to skip before headerless samples.",
     ),
-    click.option("--dataset", help="The HDF5 dataset of voltages.  [default: voltages]"),
-    click.option(
+    flag("--dataset", help="The HDF5 dataset of voltages.  [default: voltages]"),
+    flag(
         "--adc-rate",
         type=float,
         help="SPEAD timestamps in a second.  [default: twice the bandwidth]",
     ),
-    click.option("--sync-time", type=EXACT, help="The Unix time of SPEAD timestamp 0."),
-    click.option(
+    flag("--sync-time", type=EXACT, help="The Unix time of SPEAD timestamp 0."),
+    flag(
         "--first-channel",
         type=click.IntRange(0),
         default=0,
@@ -95,87 +88,85 @@ recording_options = gathered(
     ),
 )
 
-mask_option = click.option(
+mask_option = flag(
     "--mask", type=FILE, help="Boolean (time, channel), true to keep, in .npy or HDF5."
 )
-correction_options = gathered(
-    "corrections",
-    Corrections,
+correction_options = panel(
     "Calibration and flags",
-    click.option(
+    flag(
         "--gains",
         type=FILE,
         help="From `calibrate`; calfits or calh5; or complex (channel, pol, antenna) in .npy or "
         "HDF5.",
     ),
     mask_option,
-    click.option("--flag/--no-flag", help="Mask interference, NaNs and zero-filled packets."),
+    flag("--flag/--no-flag", help="Mask interference, NaNs and zero-filled packets."),
 )
 
 DIRECTIONS_HELP = (
     "A table of east,north cosines, of azimuth,elevation in degrees, or of ra,dec to follow."
 )
 _WINDOW_HELP = f"{', '.join(WINDOW_NAMES)} or a .npy file; or one of those for each axis."
-beam_options = gathered(
-    "beams",
-    BeamSettings,
+beam_options = panel(
     "The beams",
-    click.option(
+    flag(
         "--directions",
         type=FILE,
         help=f"{DIRECTIONS_HELP}  [default: the FFT beams]",
     ),
-    click.option("--window", type=Items(str, "names"), help=f"The optimal window: {_WINDOW_HELP}"),
-    click.option(
-        "--taper", type=Items(str, "names"), help="The naive window, given as --window is."
-    ),
-    click.option("--taps", type=COUNT, help="Regrid from this many FFT beams, instead of exactly."),
-    click.option("--baseline-weights", type=FILE, help="Beams of your own, in .npy or HDF5."),
-    click.option(
+    flag("--window", type=Items(str, "names"), help=f"The optimal window: {_WINDOW_HELP}"),
+    flag("--taper", type=Items(str, "names"), help="The naive window, given as --window is."),
+    flag("--taps", type=COUNT, help="Regrid from this many FFT beams, instead of exactly."),
+    flag("--baseline-weights", type=FILE, help="Beams of your own, in .npy or HDF5."),
+    flag(
         "--polarization",
         type=click.Choice(POLARIZATIONS),
         default="mean",
         help="One intensity, a power for each feed, or I, Q, U and V.",
     ),
-    click.option(
-        "--feeds", type=click.Choice(FEEDS), default="linear", help="X and Y, or R and L."
-    ),
-    click.option(
+    flag("--feeds", type=click.Choice(FEEDS), default="linear", help="X and Y, or R and L."),
+    flag(
         "--time-average",
         type=COUNT,
         default=1,
         help="Samples in one output, after upchannelization.",
     ),
-    click.option("--channel-average", type=COUNT, default=1, help="Channels in one output."),
-    click.option("--average-first/--no-average-first", help="Average channels before regridding."),
-    click.option("--upchannelize", type=COUNT, default=1, help="Fine channels in each channel."),
-    click.option(
+    flag("--channel-average", type=COUNT, default=1, help="Channels in one output."),
+    flag("--average-first/--no-average-first", help="Average channels before regridding."),
+    flag("--upchannelize", type=COUNT, default=1, help="Fine channels in each channel."),
+    flag(
         "--pfb-taps",
         type=COUNT,
         default=1,
         help="Above 1, upchannelize with a polyphase filter bank.",
     ),
-    click.option(
+    flag(
         "--fft-shape",
         type=Items(int, "lengths"),
         help="The FFT's length on each axis.  [default: fast, and at least 2N - 1]",
     ),
 )
 
-machine_options = gathered(
-    "machine",
-    MachineSettings,
+machine_options = panel(
     "The machine",
     backend_option,
-    click.option("--threads", type=COUNT, help="CPU threads.  [default: every usable core]"),
-    click.option("--device", type=click.IntRange(0), help="The GPU's number."),
-    click.option("--fused/--no-fused", default=True, help="Use the fused kernel where it applies."),
-    click.option(
+    flag("--threads", type=COUNT, help="CPU threads.  [default: every usable core]"),
+    flag("--device", type=click.IntRange(0), help="The GPU's number."),
+    flag("--fused/--no-fused", default=True, help="Use the fused kernel where it applies."),
+    flag(
         "--self-check/--no-self-check", default=True, help="Check a CUDA plan against numpy first."
     ),
-    click.option(
+    flag(
         "--tile-bytes",
         type=COUNT,
         help="A bound on the work buffers. [default: 16 MiB on the CPU, up to 1.25 GiB on a GPU]",
     ),
 )
+
+
+def keep_to_chosen_gpu(values: Mapping[str, Any]) -> None:
+    """A command has its process to itself, so it makes the GPU of --device current for good."""
+    if values["device"] is not None and values["backend"] in ("auto", "cuda"):
+        from gpubeam.backends.cuda.probe import keep_to_device
+
+        keep_to_device(values["device"])

@@ -1,4 +1,4 @@
-"""From flags to settings, and from a setting's name back to its flag."""
+"""The types and panels of flags, and the way from a setting's name back to its flag."""
 
 import functools
 import math
@@ -8,12 +8,14 @@ from pathlib import Path
 from typing import Any
 
 import click
+import rich_click
 
 FILE = click.Path(dir_okay=False, path_type=Path)
 FILE_OR_PIPE = click.Path(dir_okay=False, allow_dash=True, path_type=Path)
 COUNT = click.IntRange(1)
 COUNT.name = "integer"
 Decorator = Callable[[Any], Any]
+Flag = Callable[..., Decorator]
 
 
 class ExactNumber(click.types.FloatParamType):
@@ -43,26 +45,18 @@ class Items(click.types.StringParamType):
         self.fail(f"expected {self.name.upper()}, got {value!r}", param, ctx)
 
 
-def gathered(argument: str, settings: type, heading: str, *options: Decorator) -> Decorator:
-    """Options that stand under one heading, and reach the command as one dataclass.
+def flag(*spellings: str, **attributes: Any) -> Flag:
+    """An option that is not yet on a command. Call it for a decorator, or put it in a `panel`."""
+    return functools.partial(rich_click.option, *spellings, **attributes)
 
-    An option that is no field of the dataclass fails on every use, so none can be dropped.
-    """
+
+def panel(heading: str, *flags: Flag) -> Decorator:
+    """Adds options to a command, under one heading of its help."""
 
     def decorate(command: Any) -> Any:
-        @functools.wraps(command)
-        def call(**values: Any) -> Any:
-            own = {name: values.pop(name) for name in names}
-            return command(**values, **{argument: settings(**own)})
-
-        n_others = len(getattr(command, "__click_params__", ()))
-        for option in reversed(options):
-            option(call)
-        added = vars(call)["__click_params__"][n_others:]
-        names = [parameter.name for parameter in added]
-        for parameter in added:
-            parameter.panel = heading
-        return call
+        for make_option in reversed(flags):
+            command = make_option(panel=heading)(command)
+        return command
 
     return decorate
 

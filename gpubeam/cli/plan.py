@@ -1,8 +1,7 @@
 """`gpubeam plan`: what a configuration gives and needs, before any data."""
 
 import math
-from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import rich_click as click
@@ -11,8 +10,7 @@ from gpubeam.cli import options
 from gpubeam.cli.config import config_option
 from gpubeam.cli.messages import format_bytes, format_shape, print_facts
 from gpubeam.cli.parsing import FILE
-from gpubeam.io.recordings.description import Description
-from gpubeam.pipeline.settings import ArraySettings, BeamSettings
+from gpubeam.pipeline.settings import PlanSettings
 
 if TYPE_CHECKING:
     from gpubeam.tasks.plan import Forecast
@@ -24,9 +22,7 @@ if TYPE_CHECKING:
 @options.array_options
 @options.recording_options
 @options.beam_options
-def command(
-    recording: Path | None, array: ArraySettings, description: Description, beams: BeamSettings
-) -> None:
+def command(**values: Any) -> None:
     """Show a configuration's FFT size, beam width, aliases, memory and data rates.
 
     \b
@@ -37,9 +33,12 @@ def command(
     default to 4 + 4 bits.
     """
     from gpubeam.backends.plan import MAX_GPU_TILE_BYTES, TILE_BYTES
+    from gpubeam.tasks.options import make_settings
     from gpubeam.tasks.plan import forecast
 
-    plan = forecast(recording, array, description, beams)
+    settings = make_settings(PlanSettings, "plan", values)
+    recording, array, beams = settings.recording, settings.array, settings.beams
+    plan = forecast(recording, array, settings.description, beams)
     facts = {
         "array": f"{plan.array.n_antennas:,} antennas on {format_shape(plan.array.shape)} cells"
         if plan.fft_shape

@@ -16,7 +16,7 @@ from gpubeam.pipeline.settings import PlotSettings
 @click.option(
     "--output", "-o", type=FILE, help="A .png, .pdf or .svg file.  [default: BEAMS with .png]"
 )
-@overwrite_option
+@overwrite_option()
 @click.option(
     "--beam",
     type=click.IntRange(0),

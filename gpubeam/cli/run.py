@@ -1,28 +1,16 @@
 """`gpubeam run`: from a recording to a file of beams."""
 
-from pathlib import Path
+from typing import Any
 
 import rich_click as click
 
 from gpubeam.cli import options, writing
-from gpubeam.cli.config import config_option, config_path
-from gpubeam.cli.parsing import FILE_OR_PIPE, gathered
-from gpubeam.io.recordings.description import Description
-from gpubeam.pipeline.settings import (
-    ArraySettings,
-    BeamSettings,
-    Corrections,
-    InputSettings,
-    MachineSettings,
-    OutputSettings,
-    RunSettings,
-)
+from gpubeam.cli.config import config_option
+from gpubeam.cli.parsing import FILE_OR_PIPE, flag, panel
 
-output_options = gathered(
-    "output",
-    OutputSettings,
+output_options = panel(
     "The output",
-    click.option(
+    flag(
         "--output",
         "-o",
         type=FILE_OR_PIPE,
@@ -31,22 +19,20 @@ output_options = gathered(
         "standard output.",
     ),
     options.overwrite_option,
-    click.option(
+    flag(
         "--bits",
         type=click.Choice((8, 32)),
         default=32,
         help="Of each power, in a filterbank or on standard output.",
     ),
-    click.option(
-        "--split-products", is_flag=True, help="A filterbank for each polarization product."
-    ),
-    click.option(
+    flag("--split-products", is_flag=True, help="A filterbank for each polarization product."),
+    flag(
         "--telescope-id",
         type=click.IntRange(0, 2**31 - 1),
         help="A filterbank's.  [default: that of the site, or 0]",
     ),
     writing.rollover_option,
-    click.option("--parts", is_flag=True, help="Each rank writes its own part of an HDF5 file."),
+    flag("--parts", is_flag=True, help="Each rank writes its own part of an HDF5 file."),
 )
 
 
@@ -60,16 +46,7 @@ output_options = gathered(
 @options.correction_options
 @options.machine_options
 @writing.independent_option
-def command(
-    recording: Path,
-    output: OutputSettings,
-    array: ArraySettings,
-    beams: BeamSettings,
-    description: Description,
-    corrections: Corrections,
-    machine: MachineSettings,
-    independent: bool,
-) -> int:
+def command(**values: Any) -> int:
     """Form beams from RECORDING: a file, - for standard input, or udp://HOST:PORT for SPEAD.
 
     \b
@@ -81,6 +58,4 @@ def command(
     """
     from gpubeam.tasks.run import run
 
-    source = InputSettings(recording, array, description, corrections)
-    settings = RunSettings(source, output, beams, machine, independent, config_path())
-    return writing.write_beams(run, settings)
+    return writing.write_beams(run, values)

@@ -1,28 +1,16 @@
 """`gpubeam tie`: from a recording to voltage beams."""
 
-from pathlib import Path
+from typing import Any
 
 import rich_click as click
 
 from gpubeam.cli import options, writing
-from gpubeam.cli.config import config_option, config_path
-from gpubeam.cli.parsing import FILE, FILE_OR_PIPE, gathered
-from gpubeam.io.recordings.description import Description
-from gpubeam.pipeline.settings import (
-    ArraySettings,
-    BeamSettings,
-    Corrections,
-    InputSettings,
-    MachineSettings,
-    OutputSettings,
-    RunSettings,
-)
+from gpubeam.cli.config import config_option
+from gpubeam.cli.parsing import FILE, FILE_OR_PIPE, flag, panel
 
-output_options = gathered(
-    "output",
-    OutputSettings,
+output_options = panel(
     "The output",
-    click.option(
+    flag(
         "--output",
         "-o",
         type=FILE,
@@ -44,16 +32,7 @@ output_options = gathered(
 @options.correction_options
 @options.machine_options
 @writing.independent_option
-def command(
-    recording: Path,
-    directions: Path,
-    output: OutputSettings,
-    array: ArraySettings,
-    description: Description,
-    corrections: Corrections,
-    machine: MachineSettings,
-    independent: bool,
-) -> int:
+def command(**values: Any) -> int:
     """Form tied-array voltage beams from RECORDING, as signed bytes in the order that dspsr reads.
 
     \b
@@ -63,7 +42,4 @@ def command(
     """
     from gpubeam.tasks.run import tie
 
-    source = InputSettings(recording, array, description, corrections)
-    beams = BeamSettings(directions=directions)
-    settings = RunSettings(source, output, beams, machine, independent, config_path())
-    return writing.write_beams(tie, settings)
+    return writing.write_beams(tie, values)

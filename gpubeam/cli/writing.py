@@ -1,19 +1,19 @@
 """What `run` and `tie` share: they take a recording to files of beams, and sum up."""
 
 from collections.abc import Callable
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import rich_click as click
 
+from gpubeam.cli.config import config_path
 from gpubeam.cli.messages import ProgressBar, describe_losses, format_shape, print_facts, say
-from gpubeam.pipeline.progress import Progress
-from gpubeam.pipeline.settings import RunSettings
-from gpubeam.pipeline.stopping import Stop
+from gpubeam.cli.options import keep_to_chosen_gpu
+from gpubeam.cli.parsing import flag
 
 if TYPE_CHECKING:
     from gpubeam.pipeline.job import Summary
 
-rollover_option = click.option(
+rollover_option = flag(
     "--rollover",
     type=click.FloatRange(0, 1e9, min_open=True),
     help="Begin a new, numbered file after this many seconds of data.",
@@ -26,20 +26,21 @@ independent_option = click.option(
 )
 
 
-def write_beams(
-    job: Callable[[RunSettings, Progress, Stop], "Summary | None"], settings: RunSettings
-) -> int:
-    """The exit status."""
+def write_beams(task: Callable[..., "Summary"], values: dict[str, Any]) -> int:
+    """Calls `run` or `tie` with a command's values, prints the summary, and gives the status."""
     from gpubeam.io.outputs.names import name_files
 
-    stop, is_piped = Stop(), str(settings.output.output) == "-"
+    keep_to_chosen_gpu(values)
+    is_piped = str(values["output"]) == "-"
     with ProgressBar(is_piped=is_piped) as progress:
-        summary = job(settings, progress, stop)
-    if summary is not None and summary.has_reader:
-        if stop.signal_number:
+        summary = task(
+            **values, progress=progress, stop_on_signals=True, options_file=config_path()
+        )
+    if summary.rank == 0 and summary.has_reader:
+        if summary.signal_number:
             say("error", f"interrupted; what was computed is in {name_files(summary.files)}")
         print_facts(_describe(summary, name_files(summary.files)), err=is_piped)
-    return 128 + stop.signal_number if stop.signal_number else 0
+    return 128 + summary.signal_number if summary.signal_number else 0
 
 
 def _describe(summary: "Summary", files: str) -> dict[str, str]:

@@ -1,6 +1,6 @@
 """What is averaged to localize a burst: FFT beams on a lattice, and visibilities off one."""
 
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from typing import Protocol
 
 import numpy as np
@@ -10,11 +10,19 @@ from gpubeam.dtypes import BoolArray, ComplexArray, FloatArray
 from gpubeam.geometry.array import SPEED_OF_LIGHT, AntennaArray, steering_vectors
 from gpubeam.geometry.grid import BeamGrid
 from gpubeam.localization.gate import Sum
-from gpubeam.localization.observation import observe
-from gpubeam.localization.position import Localization, Request, locate
+from gpubeam.localization.position import Localization, localize
 from gpubeam.weights.conversions import beams_from_visibilities, regrid
 
 MAX_BEAMS = 2**28  # over all channels, for antennas off a lattice
+
+
+@dataclass(frozen=True, eq=False)
+class Request:
+    """The options of `localize` that hold for every gate that is tried."""
+
+    guess: FloatArray | None = None
+    phase_error: float = 0.0
+    n_trials: float = 1.0
 
 
 class Measure(Protocol):
@@ -50,9 +58,18 @@ class FftBeams:
         return regrid(self.array, self.frequencies, values, direction)[..., 0]
 
     def locate(self, on: Sum, off: Sum, request: Request) -> Localization:
-        counts = on.counts * self._n_pol, off.counts * self._n_pol
-        seen = observe(self.frequencies, on.mean(), off.mean(), *counts, None)
-        return locate(self.array, seen, self._live, request)
+        return localize(
+            self.array,
+            self.frequencies,
+            on.mean(),
+            background=off.mean(),
+            n_samples=on.counts * self._n_pol,
+            background_samples=off.counts * self._n_pol,
+            gains=self._live,
+            guess=request.guess,
+            phase_error=request.phase_error,
+            n_trials=request.n_trials,
+        )
 
 
 def pack_pairs(visibilities: ComplexArray) -> FloatArray:

@@ -60,6 +60,7 @@ def localize(
     nearest: int | None = None,
     gains: ArrayLike | None = None,
     phase_error: float = 0.0,
+    n_trials: float = 1.0,
 ) -> Localization:
     """Finds a point source in unwindowed FFT beams, jointly over their channels.
 
@@ -87,6 +88,9 @@ def localize(
         Those that formed the beams. Antennas whose gain was zero do not count in the errors.
     phase_error
         What calibration leaves in each antenna's phase, in radians rms. It widens the errors.
+    n_trials
+        How many independent sets of beams, as of other times, these were picked from. It raises
+        the chance of a false alarm.
     """
     hertz = as_frequencies(frequencies)
     values = with_channel_axis(array, as_beams(array, beams), len(hertz))
@@ -95,29 +99,37 @@ def localize(
             f"beams must be (channel, *fft_shape), got {values.shape}; average time first"
         )
     seen = observe(hertz, values, background, n_samples, background_samples, spectrum)
-    request = Request(
+    return _locate(
+        array,
+        seen,
+        live_inputs(gains, len(hertz), array.n_antennas),
         guess=None if guess is None else as_direction(guess, "guess"),
         nearest=None if nearest is None else as_count("nearest", nearest, minimum=3),
         phase_error=as_size("phase_error", phase_error, "rad", or_zero=True),
-        fits_spectrum=spectrum is None,
+        splits_band=spectrum is None,
+        n_trials=_as_trials(n_trials),
     )
-    return locate(array, seen, live_inputs(gains, len(hertz), array.n_antennas), request)
 
 
-@dataclass(frozen=True, eq=False)
-class Request:
-    guess: FloatArray | None = None
-    nearest: int | None = None
-    phase_error: float = 0.0
-    fits_spectrum: bool = True
-    n_trials: float = 1.0  # the searches, as of other times, from which this one was picked
+def _as_trials(n_trials: float) -> float:
+    count = as_size("n_trials", n_trials)
+    if count < 1:
+        raise ValueError(f"n_trials must be at least 1, got {count}")
+    return count
 
 
-def locate(
-    array: AntennaArray, seen: Observation, live: BoolArray, request: Request
+def _locate(
+    array: AntennaArray,
+    seen: Observation,
+    live: BoolArray,
+    *,
+    guess: FloatArray | None,
+    nearest: int | None,
+    phase_error: float,
+    splits_band: bool,
+    n_trials: float,
 ) -> Localization:
     """`live` is (channel, pol, antenna), of all the channels that `seen` was made from."""
-    guess, nearest, splits_band = request.guess, request.nearest, request.fits_spectrum
     if guess is not None and nearest is not None:
         seen = fill_far(seen, *near_beams(array, seen, guess, nearest))
     search = _make_filter(array, finite_channels(seen), live)
@@ -126,7 +138,7 @@ def locate(
         grid = SkyGrid(search.array, search.waves, guess, GUESS_REACH + 1)
     grid.check_size()
     searcher = Searcher(search, grid, guess)
-    detection = searcher.detect(request.n_trials, splits_band=splits_band)
+    detection = searcher.detect(n_trials, splits_band=splits_band)
     toward = _ZENITH if guess is None else guess
     if detection.false_alarm > FALSE_ALARM:
         snr = search.evidence(detection.cosines[None]).snr(detection.weights)
@@ -156,7 +168,7 @@ def locate(
     images = search.frame.mirrored(directions)
     directions = np.where(is_mirrored[:, None] & np.isfinite(images), images, directions)
     directions = _above_horizon(directions)
-    own = errors.covariance(search, weights, found, peak, request.phase_error)
+    own = errors.covariance(search, weights, found, peak, phase_error)
     covariance, ellipse = errors.on_the_sky(search.frame, own, peak)
     spectrum = np.full(len(live), np.nan)
     spectrum[search.seen.channels] = fit_spectra(search, found, splits_band=splits_band).powers[

@@ -6,8 +6,8 @@ import numpy as np
 
 from gpubeam.dtypes import FloatArray
 from gpubeam.localization.history import REACH, History, Trial
-from gpubeam.localization.measures import Measure
-from gpubeam.localization.position import Localization, Request
+from gpubeam.localization.measures import Measure, Request
+from gpubeam.localization.position import Localization
 
 N_CANDIDATES = 4
 

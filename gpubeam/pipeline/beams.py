@@ -20,7 +20,7 @@ from gpubeam.pipeline.settings import (
     names_a_file,
     warn_of_given,
 )
-from gpubeam.pipeline.stage import Stage, prepare_machine
+from gpubeam.pipeline.stage import Stage, machine_arguments
 from gpubeam.weights.channels import fine_frequencies, sampled_width, signed_width, warn_of_gaps
 
 
@@ -33,7 +33,9 @@ def smallest_share(n_channels: int, settings: BeamSettings) -> int:
 def load_window(name: str, choice: WindowChoice) -> Any:
     if choice is None:
         return None
-    items = tuple(load_array(Path(item), name) if names_a_file(item) else item for item in choice)
+    items = tuple(
+        load_array(Path(str(item)), name) if names_a_file(item) else item for item in choice
+    )
     return items[0] if len(items) == 1 else items
 
 
@@ -81,7 +83,7 @@ class BeamStage(Stage):
             sample_time=recording.sample_time,
             fft_shape=settings.fft_shape,
             **recording.layout,
-            **prepare_machine(machine),
+            **machine_arguments(machine),
         )
         self._warn_of_unused()
         self._find_frequencies(width)

@@ -6,7 +6,6 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
-from gpubeam.checks import as_size
 from gpubeam.io.outputs import names
 from gpubeam.io.outputs.formats import OutputFormat
 from gpubeam.io.outputs.hdf5 import file as hdf5_file
@@ -53,8 +52,7 @@ class Destination:
             return None
         if self._settings.rollover is None:
             return Output(self._prepare, None)
-        seconds = as_size("rollover", self._settings.rollover, "s")
-        return Output(self._prepare, max(1, round(seconds / self._stage.time_step)))
+        return Output(self._prepare, max(1, round(self._settings.rollover / self._stage.time_step)))
 
     def _name(self, number: int) -> Path:
         path = self._settings.output

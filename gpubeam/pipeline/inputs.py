@@ -6,7 +6,7 @@ from pathlib import Path
 
 import numpy as np
 
-from gpubeam.calibration.gains import read_gains
+from gpubeam.calibration.gains import Calibration, read_gains
 from gpubeam.checks import broadcast, check_mask
 from gpubeam.dtypes import AnyArray, FloatArray
 from gpubeam.geometry.array import AntennaArray, as_positions, off_lattice
@@ -16,9 +16,15 @@ from gpubeam.geometry.site import Site
 from gpubeam.io.recordings.formats import open_described
 from gpubeam.io.recordings.recording import Recording
 from gpubeam.io.tables.arrays import load_array
-from gpubeam.io.tables.vectors import read_antennas
+from gpubeam.io.tables.vectors import AntennaTable, DirectionTable, read_antennas, read_directions
 from gpubeam.names import option
-from gpubeam.pipeline.settings import ArraySettings, InputSettings, warn_of_given
+from gpubeam.pipeline.settings import (
+    ArraySettings,
+    InputSettings,
+    given_names,
+    name_of,
+    warn_of_given,
+)
 
 
 @dataclass(frozen=True, eq=False)
@@ -55,45 +61,62 @@ def load_antennas(
     if (settings.antennas is None) == (settings.instrument is None):
         raise ValueError(f"give either {option('antennas')} or {option('instrument')}")
     site = None if settings.site is None else Site(*settings.site)
-    if settings.antennas is None:
+    given = settings.antennas
+    if not isinstance(given, Path) and not has_other_tables:
+        warn_of_given(settings, "no table is read", "encoding")
+    if given is None:
         warn_of_given(settings, "a preset is on its lattice already", "tolerance", "cell_size")
-        if not has_other_tables:
-            warn_of_given(settings, "no table is read", "encoding")
         preset = instrument(str(settings.instrument))
         return FittedArray(preset.array, None, site or preset.site)
-    table = read_antennas(settings.antennas, site=site, encoding=settings.encoding)
-    positions, names = table.positions, table.names
+    if isinstance(given, AntennaArray):
+        warn_of_given(settings, "the array is on its lattice already", "tolerance", "cell_size")
+        return FittedArray(given, None, site)
+    if isinstance(given, Path):
+        given = read_antennas(given, site=site, encoding=settings.encoding)
+    table = replace(given, site=site or given.site)
+    return _fit_lattice(table, settings, wants_lattice)
+
+
+def _fit_lattice(table: AntennaTable, settings: ArraySettings, is_wanted: bool) -> FittedArray:
+    """The antennas on a lattice, or else off one. With a stated tolerance they must fit."""
+    name, names, site = name_of("antennas", settings.antennas), table.names, table.site
     try:
-        if not wants_lattice:
+        positions = as_positions(table.positions, site)
+        if not is_wanted:
             warn_of_given(settings, "the surveyed positions are used", "tolerance", "cell_size")
             return FittedArray(off_lattice(positions), names, site)
-        sizes = {"tolerance": settings.tolerance, "cell_size": settings.cell_size}
-        return FittedArray(AntennaArray.from_positions(positions, **sizes, site=None), names, site)
+        array = AntennaArray.from_positions(
+            positions, tolerance=settings.tolerance, cell_size=settings.cell_size
+        )
+        return FittedArray(array, names, site)
     except OffLattice as error:
         if settings.tolerance is not None or settings.cell_size is not None:
-            raise ValueError(f"{settings.antennas}: {error.describe(names)}") from None
-        cause = f"{settings.antennas}: {error.describe(names, with_advice=False)}"
+            raise ValueError(f"{name}: {error.describe(names)}") from None
+        cause = f"{name}: {error.describe(names, with_advice=False)}"
         return FittedArray(off_lattice(positions), names, site, cause)
     except ValueError as error:
-        raise ValueError(f"{settings.antennas}: {error}") from None
+        raise ValueError(f"{name}: {error}") from None
 
 
-def load_gains(path: Path, antennas: FittedArray, recording: Recording) -> AnyArray:
+def load_gains(given: Path | Calibration, antennas: FittedArray, recording: Recording) -> AnyArray:
     """(channel, pol, antenna) for a recording. A plain array is taken as it is."""
-    calibration = read_gains(path, mjd=recording.start_mjd)
-    name, layout = str(path), recording.layout
+    name, layout = name_of("gains", given), recording.layout
+    calibration = read_gains(given, mjd=recording.start_mjd) if isinstance(given, Path) else given
     if calibration.frequencies is None:
         shape = tuple(layout.sizes.values())
         return broadcast(name, calibration.gains, shape, "(channel, pol, antenna)")
     n_pol = calibration.gains.shape[1]
     if n_pol != layout.n_pol:
         raise ValueError(f"{name}: it has {n_pol} polarizations, and the recording {layout.n_pol}")
+    names = antennas.names or [""] * layout.n_antennas  # Blank names are matched in order.
     try:
-        return calibration.gains_for(
-            recording.frequencies, antennas.names or [""] * layout.n_antennas
-        )
+        return calibration.gains_for(recording.frequencies, names)
     except ValueError as error:
         raise ValueError(f"{name}: {error}") from None
+
+
+def load_directions(given: Path | DirectionTable, encoding: str | None) -> DirectionTable:
+    return read_directions(given, encoding=encoding) if isinstance(given, Path) else given
 
 
 def open_input(
@@ -102,8 +125,7 @@ def open_input(
     antennas = load_antennas(
         settings.array, has_other_tables=has_other_tables, wants_lattice=wants_lattice
     )
-    description = replace(settings.description, n_antennas=antennas.array.n_antennas)
-    recording = open_described(settings.recording, description)
+    recording = _open_recording(settings, antennas.array.n_antennas)
     corrections, gains, mask = settings.corrections, None, None
     if corrections.gains is not None:
         gains = load_gains(corrections.gains, antennas, recording)
@@ -112,3 +134,20 @@ def open_input(
         n_samples = recording.n_samples or len(np.atleast_1d(mask))
         check_mask(mask, n_samples, recording.layout.n_channels)
     return Input(antennas, recording, gains, mask, corrections.flag, settings.array.encoding)
+
+
+def _open_recording(settings: InputSettings, n_antennas: int) -> Recording:
+    recording = settings.recording
+    if isinstance(recording, Path):
+        return open_described(recording, replace(settings.description, n_antennas=n_antennas))
+    if stated := given_names(settings.description):
+        raise ValueError(
+            f"{stated[0]} cannot change a Recording that is open already; "
+            "give it to open_recording or Recording.from_blocks"
+        )
+    if recording.layout.n_antennas != n_antennas:
+        raise ValueError(
+            f"{recording._name} has {recording.layout.n_antennas:,} antennas, "
+            f"and the array has {n_antennas:,}"
+        )
+    return recording

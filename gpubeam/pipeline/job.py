@@ -4,7 +4,7 @@ import importlib.metadata
 import time
 from collections.abc import Callable
 from contextlib import ExitStack
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
@@ -12,12 +12,19 @@ from gpubeam.dtypes import Shape
 from gpubeam.io.outputs.formats import OutputFormat
 from gpubeam.io.outputs.names import name_files
 from gpubeam.io.recordings.formats import STANDARD_INPUT
+from gpubeam.io.recordings.recording import Recording
 from gpubeam.pipeline.destination import Destination
 from gpubeam.pipeline.inputs import Input, open_input
 from gpubeam.pipeline.output import Output
 from gpubeam.pipeline.progress import Progress, Tally
 from gpubeam.pipeline.ranks import Ranks, describe_job
-from gpubeam.pipeline.settings import MachineSettings, RunSettings, flatten, input_files
+from gpubeam.pipeline.settings import (
+    MachineSettings,
+    RunSettings,
+    as_recorded,
+    flatten,
+    input_files,
+)
 from gpubeam.pipeline.stage import Stage, warn_of_other_machine
 from gpubeam.pipeline.stopping import Stop
 from gpubeam.pipeline.stream import stream
@@ -28,85 +35,106 @@ MakeStage = Callable[[Input, MachineSettings, Ranks], Stage]
 
 @dataclass(frozen=True, kw_only=True)
 class Summary:
+    """What `run` or `tie` did. Under MPI every rank gets that of the whole job."""
+
     files: list[Path]  # Of an output that rolls over, only the first and the last.
     shape: Shape  # (time, channel, ...)
+    complete: bool  # false if the work was stopped; the files are then named as partial
     backend: str
-    path: str | None
+    path: str | None  # "fused" or "general"
     regridding: str | None
-    n_ranks: int
     wall_seconds: float
     tally: Tally
     n_left_over: int  # samples at the end, too few for another row
     n_clipped: int | None  # values that did not fit 8 bits; None for floats
     has_reader: bool  # false if a pipe's reader went away
+    signal_number: int  # that stopped the work, or 0
+    n_ranks: int
+    rank: int = 0  # of this process
 
 
 class Job:
     """Takes a recording through any stage into any format of output."""
 
-    def __init__(self, settings: RunSettings, progress: Progress | None, stop: Stop | None) -> None:
-        self._settings, self._stop = settings, stop or Stop()
+    def __init__(
+        self, settings: RunSettings, progress: Progress | None, stop: Stop, *, on_signals: bool
+    ) -> None:
+        """With `on_signals`, a signal that comes while the output is open sets `stop`."""
+        self._settings = settings
+        self._stop = stop
+        self._on_signals = on_signals
         self._ranks = Ranks(independent=settings.independent)
         self._progress = progress if progress is not None and self._ranks.rank == 0 else Progress()
         self._watched = (
             Watched(settings.input.corrections.gains),
             Watched(settings.beams.directions),
         )
-        self._tally, self._n_samples, self._files = Tally(), 0, list[Path]()
+        self._tally = Tally()
+        self._n_samples = 0
+        self._files: list[Path] = []
+        self._is_stopped = False
 
     def run(
         self, make_stage: MakeStage, output_format: OutputFormat, *, wants_lattice: bool = True
-    ) -> Summary | None:
-        with ExitStack() as cleanup:
-            ranks, stage = self._ranks, self._open_stage(make_stage, wants_lattice, cleanup)
-            recording = stage.source.recording
+    ) -> Summary:
+        ranks = self._ranks
+        with ranks.warning_once(), ExitStack() as cleanup:
+            stage = self._open_stage(make_stage, wants_lattice, cleanup)
             with ranks.together():
-                inputs = [*(recording.paths or [Path("/dev/stdin")]), *input_files(self._settings)]
-                destination = Destination(
-                    self._settings.output,
-                    output_format,
-                    stage,
-                    ranks,
-                    self._recorded(stage),
-                    inputs,
-                )
-            cleanup.enter_context(self._stop.catching())
+                destination = self._find_destination(stage, output_format)
+            if self._on_signals:
+                cleanup.enter_context(self._stop.catching())
             with ranks.together():
                 output = destination.open()
                 output = None if output is None else cleanup.enter_context(output)
-            growth = (
-                destination.bytes_per_row / stage.samples_per_row / recording.layout.sample_bytes
-            )
-            if growth > 1:
-                n_bytes = (
-                    recording.n_samples and recording.n_samples * recording.layout.sample_bytes
-                )
-                self._progress.expect_large_output(growth, n_bytes and growth * n_bytes)
+            self._tell_of_growth(stage, destination)
             started = time.perf_counter()
             self._write_all(stage, destination, output)
-        if output is None or ranks.rank > 0:
-            return None
+        seconds = time.perf_counter() - started
+        own = None if output is None else self._sum_up(stage, destination, output, seconds)
+        summary: Summary = ranks.all_of(own)[0]
+        return replace(summary, rank=ranks.rank)
+
+    def _find_destination(self, stage: Stage, output_format: OutputFormat) -> Destination:
+        settings = self._settings
+        inputs = [*(stage.source.recording.paths or [Path("/dev/stdin")]), *input_files(settings)]
+        recorded = self._recorded(stage)
+        return Destination(settings.output, output_format, stage, self._ranks, recorded, inputs)
+
+    def _tell_of_growth(self, stage: Stage, destination: Destination) -> None:
+        recording = stage.source.recording
+        bytes_per_sample = destination.bytes_per_row / stage.samples_per_row
+        growth = bytes_per_sample / recording.layout.sample_bytes
+        if growth > 1:
+            n_bytes = recording.n_samples and recording.n_samples * bytes_per_sample
+            self._progress.expect_large_output(growth, n_bytes)
+
+    def _sum_up(
+        self, stage: Stage, destination: Destination, output: Output, seconds: float
+    ) -> Summary:
         used = output.n_rows and output.n_rows * stage.samples_per_row + stage.lead_in
         return Summary(
             files=self._files,
             shape=(output.n_rows, *stage.row_shape),
+            complete=not self._is_stopped,
             backend=stage.engine.backend,
             path=getattr(stage.engine, "path", None),
             regridding=getattr(stage.engine, "regridding", None),
-            n_ranks=ranks.size,
-            wall_seconds=time.perf_counter() - started,
+            wall_seconds=seconds,
             tally=self._tally,
             n_left_over=self._n_samples - used,
             n_clipped=output.n_clipped if destination.bytes_per_row < stage.row_bytes else None,
             has_reader=output.has_reader,
+            signal_number=self._stop.signal_number if self._is_stopped else 0,
+            n_ranks=self._ranks.size,
         )
 
     def _open_stage(self, make_stage: MakeStage, wants_lattice: bool, cleanup: ExitStack) -> Stage:
         settings, ranks = self._settings, self._ranks
         with ranks.together():
-            if ranks.size > 1 and settings.input.recording == STANDARD_INPUT:
-                raise ValueError("several ranks cannot share standard input; give a file")
-            has_table = settings.beams.directions is not None
+            if ranks.size > 1:
+                _check_can_be_shared(settings.input.recording)
+            has_table = isinstance(settings.beams.directions, Path)
             source = open_input(
                 settings.input, has_other_tables=has_table, wants_lattice=wants_lattice
             )
@@ -118,7 +146,7 @@ class Job:
             needed, n_samples = stage.samples_per_row + stage.lead_in, source.recording.n_samples
             if n_samples is not None and n_samples < needed:
                 raise ValueError(
-                    f"{settings.input.recording} has {n_samples:,} samples, "
+                    f"{source.recording._name} has {n_samples:,} samples, "
                     f"and one average needs {needed:,}"
                 )
             recording = cleanup.enter_context(source.recording)
@@ -131,7 +159,9 @@ class Job:
 
     def _recorded(self, stage: Stage) -> dict[str, Any]:
         recording = stage.source.recording
-        return flatten(self._settings) | {
+        settings = {name: as_recorded(value) for name, value in flatten(self._settings).items()}
+        settings["config"] = settings.pop("options_file")
+        return settings | {
             **recording.layout,
             "n_channels": recording.layout.n_channels,
             "sample_time": recording.sample_time,
@@ -151,10 +181,8 @@ class Job:
                 with ranks.together():
                     result = next(results, None)
                 has_reader = output is None or output.has_reader
-                states = ranks.all_of(
-                    (result is None or not has_reader, stop.signal_number, result and result.tally)
-                )
-                if result is None or any(has_ended for has_ended, _, _ in states):
+                has_ended = result is None or not has_reader
+                if any(ranks.all_of(has_ended)) or result is None:
                     break
                 # The ranks' live streams may end at different times.
                 own = result.rows.take(slice(min(ranks.all_of(len(result.rows.times)))))
@@ -164,7 +192,7 @@ class Job:
                         output.append(rows)
                 self._note_finished(destination, output)
                 self._n_samples += result.n_samples
-                for _, _, tally in states:
+                for tally in ranks.all_of(result.tally):
                     self._tally.add(tally)
                 self._progress.advance(result.n_samples, self._tally)
                 if not recording.paths:  # A file's output must not depend on when it was read.
@@ -173,14 +201,15 @@ class Job:
             if output is not None and (kept := output.salvage()):
                 error.add_note(f"what came before is in {name_files(kept)}")
             raise
-        stop.signal_number = max(number for _, number, _ in states)
+        stop.signal_number = max(ranks.all_of(stop.signal_number))
+        self._is_stopped = any(ranks.all_of(stop.has_acted))
         with ranks.together():
             if output is not None:
-                if output.n_rows == 0 and not stop.signal_number:
+                if output.n_rows == 0 and not self._is_stopped:
                     raise ValueError(
                         f"the recording has {self._n_samples:,} samples, too few for one average"
                     )
-                output.publish(complete=not stop.signal_number)
+                output.publish(complete=not self._is_stopped)
         self._note_finished(destination, output)
 
     def _note_finished(self, destination: Destination, output: Output | None) -> None:
@@ -192,3 +221,14 @@ class Job:
                 with self._ranks.together():
                     files = destination.join(parts) if parts else []
             self._files = [*self._files[:1], *files[-1:]] if self._files else files
+
+
+def _check_can_be_shared(recording: Path | Recording) -> None:
+    """Each rank reads its own channels, which needs files or a stream from the network."""
+    if recording == STANDARD_INPUT:
+        raise ValueError("several ranks cannot share standard input; give a file")
+    if isinstance(recording, Recording) and not recording.paths:
+        raise ValueError(
+            f"several ranks cannot share {recording._name} once it is open; give a file or an "
+            "address, or for a job each give independent=True"
+        )

@@ -10,9 +10,10 @@ from gpubeam.dtypes import FloatArray
 from gpubeam.geometry.array import SPEED_OF_LIGHT
 from gpubeam.geometry.sky import EARTH_RATE, require_astropy, sky_directions, to_equatorial
 from gpubeam.io.outputs.stored import Pointing
-from gpubeam.io.tables.vectors import DirectionTable, read_directions
+from gpubeam.io.tables.vectors import DirectionTable
 from gpubeam.names import option
-from gpubeam.pipeline.inputs import Input
+from gpubeam.pipeline.inputs import Input, load_directions
+from gpubeam.pipeline.settings import name_of
 
 # Of a source's power, at the ends of the time for which one pointing serves.
 TRACKING_LOSS = 0.003
@@ -32,19 +33,20 @@ def longest_pointing(source: Input) -> float:
 class Pointer:
     """Time is counted in an engine's rows, so pointings depend on nothing but the data."""
 
-    def __init__(self, path: Path, source: Input) -> None:
-        self._path, self._source = path, source
+    def __init__(self, given: Path | DirectionTable, source: Input) -> None:
+        self._given, self._source = given, source
+        self._name = name_of("directions", given)
         self.targets = self.read()
         self._has_changed, self._has_set = False, set[int]()
         self._batch: tuple[int, FloatArray] | None = None
 
     def read(self) -> DirectionTable:
-        targets = read_directions(self._path, encoding=self._source.encoding)
+        targets = load_directions(self._given, self._source.encoding)
         if targets.sources is not None:
             require_astropy()
             if self._source.antennas.site is None:
                 raise ValueError(
-                    f"{self._path} names sources on the sky, which needs {option('site')}"
+                    f"{self._name} names sources on the sky, which needs {option('site')}"
                 )
         return targets
 
@@ -64,7 +66,7 @@ class Pointer:
         targets = self.read()
         if len(targets) != len(self.targets) or (targets.sources is None) == self.is_tracking:
             kind = "sources on the sky" if self.is_tracking else "fixed directions"
-            raise ValueError(f"{self._path} must still have {len(self.targets):,} {kind}")
+            raise ValueError(f"{self._name} must still have {len(self.targets):,} {kind}")
         return targets
 
     def take_up(self, targets: DirectionTable) -> None:

@@ -8,19 +8,21 @@ import traceback
 import warnings
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
-from dataclasses import replace
+from dataclasses import fields, is_dataclass, replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from gpubeam.backends.cuda.probe import count_devices
+from gpubeam.backends.cuda.probe import count_devices, keep_to_device
 from gpubeam.dtypes import AnyArray
+from gpubeam.geometry.array import AntennaArray, as_positions
 from gpubeam.io.outputs.stored import OutputRows
+from gpubeam.io.recordings.recording import Recording
 from gpubeam.names import option
 from gpubeam.pipeline import launcher
 from gpubeam.pipeline.errors import USER_ERRORS, ReportedElsewhere, explain, full_traceback
-from gpubeam.pipeline.settings import MachineSettings, RunSettings, flatten
+from gpubeam.pipeline.settings import MachineSettings, RunSettings, flatten, names_a_file
 from gpubeam.threads import allowed_cores, cpu_quota
 
 MESSAGE_BYTES = 2**28
@@ -54,9 +56,15 @@ class Ranks:
         node = world.Split_type(MPI.COMM_TYPE_SHARED)
         self._rank_on_node = node.rank
         self._n_threads = fair_threads(node.allgather((allowed_cores(), cpu_quota())), node.rank)
-        if self.rank > 0:
-            # Every rank reads the same headers, and would say the same of them.
-            warnings.simplefilter("ignore", UserWarning)
+
+    @contextmanager
+    def warning_once(self) -> Iterator[None]:
+        """Silences all ranks but 0: each reads the same headers, and would say the same of them."""
+        if self.rank == 0:
+            yield
+            return
+        with warnings.catch_warnings(action="ignore", category=UserWarning):
+            yield
 
     def share(self, n_channels: int, unit: int) -> slice:
         """This rank's channels: whole units, as evenly as they divide."""
@@ -74,6 +82,7 @@ class Ranks:
         device = machine.device
         if device is None and machine.backend in ("auto", "cuda"):
             device = self._rank_on_node % max(1, count_devices())
+            keep_to_device(device)
         return replace(machine, threads=machine.threads or self._n_threads, device=device)
 
     def check_same_job(self, job: Mapping[str, object]) -> None:
@@ -146,15 +155,26 @@ def _pieces(values: AnyArray) -> Iterator[AnyArray]:
 
 def describe_job(settings: RunSettings) -> dict[str, Any]:
     """What ranks must agree on. Each may have its own copy of an input, and its own machine."""
-    job = flatten(settings.input) | flatten(settings.beams)
-    job = {
-        name: fingerprint(value) if isinstance(value, Path) and value.is_file() else value
-        for name, value in job.items()
-    }
-    for name in ("window", "taper"):
-        items = map(Path, job[name] or ())
-        job[name] = [fingerprint(item) if item.is_file() else item for item in items]
+    inputs = flatten(settings.input) | flatten(settings.beams)
+    job = {name: _by_content(value) for name, value in inputs.items()}
     return job | flatten(settings.output) | {"output": settings.output.output.resolve()}
+
+
+def _by_content(value: Any) -> Any:
+    """A small stand-in for a setting, which is equal if the files' or arrays' contents are."""
+    if isinstance(value, tuple):
+        return tuple(map(_by_content, value))
+    if isinstance(value, Path) or names_a_file(value):
+        return fingerprint(Path(value)) if Path(value).is_file() else value
+    if isinstance(value, np.ndarray):
+        return value.shape, hashlib.sha256(value.tobytes()).digest()
+    if isinstance(value, AntennaArray):
+        return _by_content(as_positions(value))
+    if isinstance(value, Recording):
+        return _by_content((value.paths, value.frequencies, value.layout, value.start_time))
+    if is_dataclass(value):
+        return _by_content(tuple(getattr(value, entry.name) for entry in fields(value)))
+    return value
 
 
 def fair_threads(limits: list[tuple[frozenset[int], tuple[float, str]]], own: int) -> int:

@@ -1,24 +1,36 @@
-"""What a user can ask of the pipeline. Each field has the name of its option."""
+"""What a user can ask of the pipeline. Each field has the name of its option.
+
+Where a field names a file, a Python program may give what that file would hold instead.
+"""
 
 from dataclasses import dataclass, field, fields, is_dataclass
 from decimal import Decimal
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
+import numpy as np
+
+from gpubeam.dtypes import AnyArray
+from gpubeam.geometry.array import AntennaArray
 from gpubeam.io.recordings.description import Description
+from gpubeam.io.recordings.recording import Recording
+from gpubeam.io.tables.vectors import AntennaTable, DirectionTable
 from gpubeam.names import warn_unused
+
+if TYPE_CHECKING:
+    from gpubeam.calibration.gains import Calibration
 
 SIMULATED_BLOCK = 384
 
-# A window's name or its file, for all axes or for each.
-WindowChoice = tuple[str, ...] | None
+# A window's name, its file or its values, for all axes or for each.
+WindowChoice = tuple[str | AnyArray, ...] | None
 
 
 @dataclass(frozen=True, kw_only=True)
 class ArraySettings:
     """A table of antennas, or a preset."""
 
-    antennas: Path | None = None
+    antennas: Path | AntennaTable | AntennaArray | None = None
     instrument: str | None = None
     tolerance: float | None = None  # m
     cell_size: float | None = None  # m
@@ -28,14 +40,14 @@ class ArraySettings:
 
 @dataclass(frozen=True, kw_only=True)
 class Corrections:
-    gains: Path | None = None
-    mask: Path | None = None
+    gains: "Path | Calibration | None" = None
+    mask: Path | AnyArray | None = None
     flag: bool = False
 
 
 @dataclass(frozen=True)
 class InputSettings:
-    recording: Path
+    recording: Path | Recording
     array: ArraySettings
     description: Description = field(default_factory=Description)
     corrections: Corrections = Corrections()
@@ -43,13 +55,13 @@ class InputSettings:
 
 @dataclass(frozen=True, kw_only=True)
 class BeamSettings:
-    """The options of `Beamformer`, with files in place of arrays."""
+    """The options of `Beamformer`."""
 
-    directions: Path | None = None
+    directions: Path | DirectionTable | None = None
     window: WindowChoice = None
     taper: WindowChoice = None
     taps: int | None = None
-    baseline_weights: Path | None = None
+    baseline_weights: Path | AnyArray | None = None
     polarization: str = "mean"
     feeds: str = "linear"
     time_average: int = 1
@@ -88,7 +100,7 @@ class RunSettings:
     beams: BeamSettings = BeamSettings()
     machine: MachineSettings = MachineSettings()
     independent: bool = False  # of any other process that the same launcher started
-    config: Path | None = None  # the file that the settings came from
+    options_file: Path | None = None  # the file that the settings came from
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -115,10 +127,23 @@ class LocalizeSettings:
 @dataclass(frozen=True)
 class CalibrateSettings:
     input: InputSettings
-    output: OutputSettings
-    sources: Path | None = None
+    output: Path | None = None
+    overwrite: bool = False
+    sources: Path | DirectionTable | None = None
     method: str = "sources"
     machine: MachineSettings = MachineSettings()
+
+
+@dataclass(frozen=True)
+class InfoSettings:
+    recording: Path | None = None  # or a file of beams
+    array: ArraySettings = ArraySettings()
+    description: Description = field(default_factory=Description)
+
+
+@dataclass(frozen=True)
+class PlanSettings(InfoSettings):
+    beams: BeamSettings = BeamSettings()
 
 
 @dataclass(frozen=True)
@@ -165,17 +190,39 @@ class SendSettings:
     loss: float = 0.0  # the share of the heaps that is left out
 
 
+@dataclass(frozen=True)
+class SimulateSettings:
+    output: OutputSettings  # a folder
+    scene: Scene = Scene()
+    sending: SendSettings = SendSettings()
+
+
 def flatten(settings: Any) -> dict[str, Any]:
-    """Every option's value by its name, as an output records them."""
+    """Every option's value by its name, from some settings and the groups within them."""
     values: dict[str, Any] = {}
     for entry in fields(settings):
         value = getattr(settings, entry.name)
-        values |= flatten(value) if is_dataclass(value) else {entry.name: value}
+        values |= flatten(value) if is_dataclass(entry.type) else {entry.name: value}
     return values
 
 
-def names_a_file(window: str) -> bool:
-    return window.lower().endswith((".npy", ".h5"))
+def as_recorded(value: Any) -> Any:
+    """A setting as an output records it. Of an array or a table, only that there was one."""
+    if isinstance(value, tuple):
+        return tuple(map(as_recorded, value))
+    if isinstance(value, np.ndarray):
+        return f"an array of shape {value.shape}"
+    is_table = isinstance(value, AntennaArray | AntennaTable | DirectionTable)
+    return f"given as {type(value).__name__}" if is_table or hasattr(value, "gains") else value
+
+
+def name_of(name: str, value: object) -> str:
+    """What a message calls a setting that is a file, or that stands in place of one."""
+    return str(value) if isinstance(value, Path) else name
+
+
+def names_a_file(window: object) -> bool:
+    return isinstance(window, str) and window.lower().endswith((".npy", ".h5"))
 
 
 def input_files(settings: Any) -> list[Path]:
@@ -184,13 +231,28 @@ def input_files(settings: Any) -> list[Path]:
     paths = [
         value for name, value in values.items() if isinstance(value, Path) and name != "output"
     ]
+    if isinstance(values.get("recording"), Recording):
+        paths += values["recording"].paths
     windows = [item for name in ("window", "taper") for item in values.get(name) or ()]
     return paths + [Path(item) for item in windows if names_a_file(item)]
 
 
+def given_names(settings: Any) -> list[str]:
+    """The names of those settings that are not at their defaults."""
+    return [
+        entry.name
+        for entry in fields(settings)
+        if not _is_default(getattr(settings, entry.name), entry.default)
+    ]
+
+
+def _is_default(value: Any, default: Any) -> bool:
+    return value is None if default is None else bool(value == default)
+
+
 def warn_of_given(settings: Any, reason: str, *names: str, but: tuple[str, ...] = ()) -> None:
     """Warns of each of these settings, by default all, that is not at its default."""
-    for entry in fields(settings):
-        is_meant = entry.name in names if names else entry.name not in but
-        if is_meant and getattr(settings, entry.name) != entry.default:
-            warn_unused(entry.name, reason)
+    for name in given_names(settings):
+        is_meant = name in names if names else name not in but
+        if is_meant:
+            warn_unused(name, reason)

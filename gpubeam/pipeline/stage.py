@@ -8,7 +8,6 @@ from typing import Any
 
 import numpy as np
 
-from gpubeam.backends.cuda.probe import keep_to_device
 from gpubeam.checks import to_host
 from gpubeam.dtypes import AnyArray, BoolArray, FloatArray, IntArray, Shape
 from gpubeam.io.outputs.stored import Heading, OutputRows, Pointing, StoredBeams
@@ -19,10 +18,8 @@ from gpubeam.pipeline.settings import MachineSettings, warn_of_given
 from gpubeam.weights.channels import stored_precision
 
 
-def prepare_machine(machine: MachineSettings, *, has_fused_path: bool = True) -> dict[str, Any]:
-    """An engine's arguments for these settings. The process then touches no other GPU."""
-    if machine.device is not None and machine.backend in ("auto", "cuda"):
-        keep_to_device(machine.device)
+def machine_arguments(machine: MachineSettings, *, has_fused_path: bool = True) -> dict[str, Any]:
+    """An engine's arguments for these settings."""
     arguments = asdict(machine)
     if not has_fused_path:
         warn_of_given(machine, "this engine has one path", "fused")
@@ -49,7 +46,9 @@ class Stage(ABC):
     lead_in = 0  # samples that a filter bank needs before its first spectrum
     pointings_per_row = 1  # the engine's own rows in each of the output's
 
-    def __init__(self, source: Input, channels: slice, directions: Path | None = None) -> None:
+    def __init__(
+        self, source: Input, channels: slice, directions: Path | DirectionTable | None = None
+    ) -> None:
         self.source = source
         self.channels = slice(*channels.indices(source.recording.layout.n_channels)[:2])
         n_channels = self.channels.stop - self.channels.start

@@ -16,10 +16,13 @@ class Stop:
     def __init__(self, event: threading.Event | None = None) -> None:
         self._event = event
         self.signal_number = 0  # of the first signal that came
+        self.has_acted = False  # A wish that comes after the last block stops nothing.
 
-    @property
-    def is_wanted(self) -> bool:
-        return bool(self.signal_number) or (self._event is not None and self._event.is_set())
+    def ends_work(self) -> bool:
+        """Whether to end now. It is asked before each block."""
+        is_set = self._event is not None and self._event.is_set()
+        self.has_acted = is_set or bool(self.signal_number)
+        return self.has_acted
 
     @contextmanager
     def catching(self) -> Iterator[None]:

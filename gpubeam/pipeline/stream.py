@@ -95,7 +95,7 @@ def _prepared_blocks(stage: Stage, stop: Stop, n_shares: int, burst: KnownBurst 
 
 
 def _until_stopped(blocks: Blocks, stop: Stop) -> Blocks:
-    while not stop.is_wanted and (block := next(blocks, None)) is not None:
+    while not stop.ends_work() and (block := next(blocks, None)) is not None:
         yield block
 
 
@@ -118,7 +118,7 @@ def _read_ahead(blocks: Blocks, stop: Stop) -> Blocks:
     # context, so that its messages spell options in the same way.
     threading.Thread(target=contextvars.copy_context().run, args=(read,), daemon=True).start()
     try:
-        while not stop.is_wanted:
+        while not stop.ends_work():
             try:
                 block = ready.get(timeout=0.1)
             except queue.Empty:

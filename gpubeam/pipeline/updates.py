@@ -15,10 +15,11 @@ from gpubeam.pipeline.stage import Stage
 
 
 class Watched:
-    """Make it before the file is first read, so that no change is missed."""
+    """A setting that may be a file. Make it before that is read, so that no change is missed."""
 
-    def __init__(self, path: Path | None) -> None:
-        self.path, self._stamp = path, None if path is None else stamp(path)
+    def __init__(self, setting: object) -> None:
+        self.path = setting if isinstance(setting, Path) else None
+        self._stamp = None if self.path is None else stamp(self.path)
 
     def has_changed(self) -> bool:
         before, self._stamp = self._stamp, None if self.path is None else stamp(self.path)

@@ -6,7 +6,7 @@ from gpubeam.dtypes import AnyArray, BoolArray, IntArray
 from gpubeam.engine.correlator import Correlator
 from gpubeam.pipeline.inputs import Input
 from gpubeam.pipeline.settings import MachineSettings
-from gpubeam.pipeline.stage import Stage, prepare_machine
+from gpubeam.pipeline.stage import Stage, machine_arguments
 
 
 class CorrelatorStage(Stage):
@@ -27,7 +27,7 @@ class CorrelatorStage(Stage):
             time_average=time_average,
             gains=None if source.gains is None else source.gains[self.channels],
             **layout,
-            **prepare_machine(machine, has_fused_path=False),
+            **machine_arguments(machine, has_fused_path=False),
         )
         self.samples_per_row, self.row_shape = time_average, self.engine.output_shape(0)[1:]
 

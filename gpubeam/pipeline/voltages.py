@@ -6,9 +6,10 @@ import numpy as np
 
 from gpubeam.dtypes import AnyArray, BoolArray, IntArray
 from gpubeam.engine.tied import TiedArrayBeamformer
+from gpubeam.io.tables.vectors import DirectionTable
 from gpubeam.pipeline.inputs import Input
 from gpubeam.pipeline.settings import MachineSettings
-from gpubeam.pipeline.stage import Stage, prepare_machine
+from gpubeam.pipeline.stage import Stage, machine_arguments
 
 
 class TiedStage(Stage):
@@ -17,7 +18,11 @@ class TiedStage(Stage):
     dtype = np.complex64
 
     def __init__(
-        self, source: Input, directions: Path, machine: MachineSettings, channels: slice
+        self,
+        source: Input,
+        directions: Path | DirectionTable,
+        machine: MachineSettings,
+        channels: slice,
     ) -> None:
         super().__init__(source, channels, directions)
         recording, positions, gains = source.recording, source.antennas.positions, source.gains
@@ -30,7 +35,7 @@ class TiedStage(Stage):
             directions=first_directions,
             gains=None if gains is None else gains[self.channels],
             **recording.layout,
-            **prepare_machine(machine, has_fused_path=False),
+            **machine_arguments(machine, has_fused_path=False),
         )
         self.frequencies = recording.frequencies
         self.channel_width = abs(recording.channel_width or 1 / recording.sample_time)

@@ -1,12 +1,13 @@
 """From a raw recording to a file of gains."""
 
-import math
+import os
 import tempfile
 import threading
 import warnings
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import IO
+from typing import IO, Any
 
 import numpy as np
 
@@ -16,17 +17,20 @@ from gpubeam.dtypes import ComplexArray, FloatArray
 from gpubeam.geometry.sky import sky_directions
 from gpubeam.io.outputs.staging import Staging
 from gpubeam.io.outputs.stored import OutputRows
+from gpubeam.io.recordings.recording import Recording
 from gpubeam.io.recordings.timeline import lost_blocks
-from gpubeam.io.tables.vectors import DirectionTable, read_directions
+from gpubeam.io.tables.vectors import DirectionTable
 from gpubeam.names import option
-from gpubeam.pipeline.inputs import Input, open_input
+from gpubeam.pipeline.inputs import Input, load_directions, open_input
 from gpubeam.pipeline.pointing import longest_pointing
 from gpubeam.pipeline.progress import Progress
-from gpubeam.pipeline.settings import CalibrateSettings, input_files
+from gpubeam.pipeline.settings import CalibrateSettings, input_files, name_of, warn_of_given
 from gpubeam.pipeline.stage import warn_of_other_machine
 from gpubeam.pipeline.stopping import Stop
 from gpubeam.pipeline.stream import stream
 from gpubeam.pipeline.visibilities import CorrelatorStage
+from gpubeam.samples import Layout
+from gpubeam.tasks.options import make_settings
 from gpubeam.threads import usable_cores
 
 GROUP_BYTES = 2**26  # of visibilities that are made at once
@@ -36,42 +40,87 @@ STREAM_AVERAGE = 2**14  # samples that are summed at once if the recording's len
 
 @dataclass(frozen=True, eq=False)
 class Calibrated:
+    """What `calibrate_recording` found, and from how much data."""
+
     calibration: Calibration
-    antenna_names: list[str] | None
     seconds: float  # of data that were used
     masked_share: float
-    file: Path | None  # None if no solution was good
+    file: Path | None  # None if there was no output, or no solution was good
 
 
 def calibrate_recording(
-    settings: CalibrateSettings, progress: Progress | None = None
+    recording: str | os.PathLike[str] | Recording,
+    output: str | os.PathLike[str] | None = None,
+    *,
+    antennas: Any = None,
+    sources: Any = None,
+    method: str = "sources",
+    flag: bool = True,
+    progress: Progress | None = None,
+    **options: Any,
 ) -> Calibrated:
-    progress, is_redundant = progress or Progress(), settings.method == "redundant"
+    """Correlates a recording and solves for its gains, as `gpubeam calibrate` does.
+
+    Parameters
+    ----------
+    output
+        An HDF5 file for the gains. It is written only if some solution is good.
+    sources
+        The bright sources in view, in any form that `run` takes as `directions`.
+    method
+        As for `calibrate`.
+    flag
+        Whether to mask interference.
+
+    The other parameters are those of `run`.
+    """
+    given = {
+        "recording": recording,
+        "output": output,
+        "antennas": antennas,
+        "sources": sources,
+        "method": method,
+        "flag": flag,
+    }
+    settings = make_settings(
+        CalibrateSettings, "calibrate_recording", given | options, but=["gains"]
+    )
     source = open_input(
-        settings.input, has_other_tables=settings.sources is not None, wants_lattice=is_redundant
+        settings.input,
+        has_other_tables=isinstance(settings.sources, Path),
+        wants_lattice=settings.method == "redundant",
     )
-    antennas, layout, output = source.antennas, source.recording.layout, settings.output
-    if antennas.why_no_lattice is not None:
-        raise ValueError(f"{antennas.why_no_lattice}. {option('method', 'redundant')} needs one")
-    targets = (
-        None
-        if settings.sources is None
-        else read_directions(settings.sources, encoding=source.encoding)
-    )
+    if source.antennas.why_no_lattice is not None:
+        raise ValueError(
+            f"{source.antennas.why_no_lattice}. {option('method', 'redundant')} needs one"
+        )
+    if settings.output is None:
+        warn_of_given(settings, "there is no output", "overwrite")
+        return _calibrate(settings, source, progress or Progress())
+    inputs = [*source.recording.paths, *input_files(settings)]
+    with Staging([settings.output], inputs, settings.overwrite) as staging:
+        result = _calibrate(settings, source, progress or Progress())
+        if not result.calibration.converged.any():
+            return result
+        return replace(result, file=result.calibration._publish(staging))
+
+
+def _calibrate(settings: CalibrateSettings, source: Input, progress: Progress) -> Calibrated:
+    """The visibilities go through a temporary file, since they may not fit in memory."""
+    antennas, recording, layout = source.antennas, source.recording, source.recording.layout
+    name = name_of("sources", settings.sources)
+    targets = None
+    if settings.sources is not None:
+        targets = load_directions(settings.sources, source.encoding)
     is_on_the_sky = targets is not None and targets.sources is not None
     if is_on_the_sky and antennas.site is None:
-        raise ValueError(
-            f"{settings.sources} names sources on the sky, which needs {option('site')}"
-        )
-    inputs = [*source.recording.paths, *input_files(settings)]
-    with (
-        Staging([output.output], inputs, output.overwrite) as staging,
-        tempfile.TemporaryFile() as file,
-    ):
-        with source.recording as recording:
+        raise ValueError(f"{name} names sources on the sky, which needs {option('site')}")
+
+    with tempfile.TemporaryFile() as file:
+        with recording:
             recording.listen(progress.tell)
             if targets is not None and is_on_the_sky:
-                targets = _high_enough(targets, source, settings.sources)
+                targets = _high_enough(targets, source, name)
             solver = make_solver(antennas.array, _directions(targets, source, 0), settings.method)
             n_samples = _most_samples(source, is_on_the_sky)
             counts, n_read = _correlate(settings, source, n_samples, file, progress)
@@ -82,25 +131,38 @@ def calibrate_recording(
         if is_on_the_sky:  # Only now is the middle of a stream known.
             directions = _directions(targets, source, seconds / 2)
             solver = make_solver(antennas.array, directions, settings.method)
-        shape, lock = (layout.n_pol, layout.n_antennas, layout.n_antennas), threading.Lock()
-
-        def read(channels: slice) -> ComplexArray:
-            start, stop, _ = channels.indices(layout.n_channels)
-            with lock:
-                file.seek(8 * start * math.prod(shape))
-                return np.frombuffer(file.read(8 * (stop - start) * math.prod(shape)), np.complex64)
 
         progress.start(2 * layout.n_channels, "solving")
-        threads = settings.machine.threads or usable_cores()
         problem = BandProblem(
-            solver, recording.frequencies, read, counts, shape[:2], threads, progress.advance
+            solver=solver,
+            frequencies=recording.frequencies,
+            read=_reader_of(file, layout),
+            n_samples=counts,
+            inputs=(layout.n_pol, layout.n_antennas),
+            threads=settings.machine.threads or usable_cores(),
+            advance=progress.advance,
         )
-        calibration, published = solve_band(problem, has_sources=targets is not None), None
-        calibration = replace(calibration, antenna_names=antennas.names)
-        if calibration.converged.any():
-            published = calibration._publish(staging)
-    masked = 1 - counts.mean() / max(1, n_read)
-    return Calibrated(calibration, antennas.names, seconds, masked, published)
+        calibration = solve_band(problem, has_sources=targets is not None)
+    return Calibrated(
+        calibration=replace(calibration, antenna_names=antennas.names),
+        seconds=seconds,
+        masked_share=1 - counts.mean() / max(1, n_read),
+        file=None,
+    )
+
+
+def _reader_of(file: IO[bytes], layout: Layout) -> Callable[[slice], ComplexArray]:
+    """A function that gives some channels' visibilities from a file, on any thread."""
+    channel_bytes = 8 * layout.n_pol * layout.n_antennas**2
+    lock = threading.Lock()
+
+    def read(channels: slice) -> ComplexArray:
+        start, stop, _ = channels.indices(layout.n_channels)
+        with lock:
+            file.seek(start * channel_bytes)
+            return np.frombuffer(file.read((stop - start) * channel_bytes), np.complex64)
+
+    return read
 
 
 def _directions(targets: DirectionTable | None, source: Input, seconds: float) -> FloatArray | None:
@@ -112,15 +174,15 @@ def _directions(targets: DirectionTable | None, source: Input, seconds: float) -
     return sky_directions(site, targets.sources, start_mjd, seconds)
 
 
-def _high_enough(targets: DirectionTable, source: Input, path: Path | None) -> DirectionTable:
+def _high_enough(targets: DirectionTable, source: Input, name: str) -> DirectionTable:
     """The sources on the sky that can be used. It warns of the others."""
     if source.recording.start_mjd is None:
-        raise ValueError(f"{path} names sources on the sky, which needs {option('start_mjd')}")
+        raise ValueError(f"{name} names sources on the sky, which needs {option('start_mjd')}")
     directions = _directions(targets, source, 0)
     assert directions is not None and targets.sources is not None
     is_up = directions[:, 2] > LOWEST_SOURCE
     if not is_up.any():
-        raise ValueError(f"no source of {path} is over 6 degrees above the horizon")
+        raise ValueError(f"no source of {name} is over 6 degrees above the horizon")
     if not is_up.all():
         listed = ", ".join(map(targets.name, np.flatnonzero(~is_up)))
         warnings.warn(f"these sources are too low to be used: {listed}", stacklevel=2)

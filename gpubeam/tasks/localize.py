@@ -1,6 +1,8 @@
 """A burst's position, from a recording or from saved FFT beams."""
 
 import importlib.util
+import math
+import os
 import warnings
 from collections.abc import Iterator
 from contextlib import ExitStack
@@ -10,20 +12,21 @@ from typing import Any
 
 import numpy as np
 
-from gpubeam.checks import as_size
-from gpubeam.dtypes import BoolArray, IntArray
+from gpubeam.calibration.gains import read_gains
+from gpubeam.dtypes import BoolArray, FloatArray, IntArray
 from gpubeam.geometry.directions import as_direction
+from gpubeam.geometry.instant import DAY
 from gpubeam.geometry.site import Site
-from gpubeam.geometry.sky import require_astropy
+from gpubeam.geometry.sky import require_astropy, to_equatorial
 from gpubeam.io.outputs.hdf5.reading import is_beam_file, read_beams, read_in_pieces
 from gpubeam.io.outputs.staging import Staging
 from gpubeam.io.outputs.stored import OutputRows
-from gpubeam.io.tables.arrays import load_array
+from gpubeam.io.recordings.recording import Recording
 from gpubeam.localization.antennas import live_inputs
 from gpubeam.localization.gate import Gate, Span, Sum, within
 from gpubeam.localization.history import BINS_PER_WIDTH, History
-from gpubeam.localization.measures import FftBeams, Measure, Pairs, pack_pairs
-from gpubeam.localization.position import Localization, Request
+from gpubeam.localization.measures import FftBeams, Measure, Pairs, Request, pack_pairs
+from gpubeam.localization.position import Localization
 from gpubeam.localization.timing import count_trials, refine
 from gpubeam.names import option
 from gpubeam.pipeline.beams import BeamStage
@@ -36,11 +39,17 @@ from gpubeam.pipeline.stream import stream
 from gpubeam.pipeline.visibilities import CorrelatorStage
 from gpubeam.simulation import dispersion_delays
 from gpubeam.tasks.figures import burst_page, picture_format, save_figure
+from gpubeam.tasks.options import make_settings
+from gpubeam.weights.conversions import as_beams
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Finding:
+    """A burst's position, and how it was found. Believe it only if `position.converged`."""
+
     position: Localization
+    # (1 + n_aliases, 2) ICRS degrees of the position and then of its aliases, if they are known
+    equatorial: FloatArray | None
     site: Site | None
     mjd: float | None  # of the middle of the on-source time
     on: Span  # as given, or as refined
@@ -55,6 +64,7 @@ class Finding:
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class _Beams:
+    name: str  # of their source, for messages
     measure: Measure
     site: Site | None
     time_step: float
@@ -63,27 +73,50 @@ class _Beams:
     rows: Iterator[OutputRows]  # of what the measure takes
 
 
-def find_burst(settings: LocalizeSettings, progress: Progress | None = None) -> Finding:
-    burst, path = settings.burst, settings.input.recording
+def localize_recording(
+    recording: str | os.PathLike[str] | Recording,
+    *,
+    on: Any,
+    antennas: Any = None,
+    gains: Any = None,
+    progress: Progress | None = None,
+    **options: Any,
+) -> Finding:
+    """Finds where a burst came from, as `gpubeam localize` does, on a lattice or off one.
+
+    Parameters
+    ----------
+    recording
+        As for `run`, or a file of FFT beams that `run` wrote.
+    on : (start, end)
+        When the burst is on at the highest frequency, in seconds from the first sample.
+    **options
+        The command's other options, such as `dispersion_measure`, `off`, `refine` or `plot`.
+
+    The other parameters are those of `run`.
+    """
+    given = {"recording": recording, "on": on, "antennas": antennas, "gains": gains}
+    settings = make_settings(LocalizeSettings, "localize_recording", given | options)
+    burst, source = settings.burst, settings.input.recording
     request = Request(
         guess=None if burst.guess is None else as_direction(burst.guess, "guess"),
-        phase_error=as_size("phase_error", burst.phase_error, or_zero=True),
+        phase_error=burst.phase_error,
     )
     _check_page(settings)
+    if isinstance(source, Path) and is_beam_file(source):
+        return _find(_saved(source, settings), settings, request)
     with ExitStack() as cleanup:
-        if is_beam_file(path):
-            return _find(_saved(settings), settings, request)
         return _find(_recorded(settings, progress or Progress(), cleanup), settings, request)
 
 
 def _find(beams: _Beams, settings: LocalizeSettings, request: Request) -> Finding:
-    burst, path = settings.burst, settings.input.recording
+    burst = settings.burst
     site, measure = beams.site, beams.measure
     if settings.input.array.site is None:  # A preset's or a file's own site serves if it can.
         site = site if importlib.util.find_spec("astropy") and beams.start_mjd is not None else None
     elif beams.start_mjd is None:
         raise ValueError(
-            f"{option('site')} needs the time, which {path} does not give; "
+            f"{option('site')} needs the time, which {beams.name} does not give; "
             f"give {option('start_mjd')}"
         )
     if site is not None:
@@ -104,10 +137,12 @@ def _find(beams: _Beams, settings: LocalizeSettings, request: Request) -> Findin
     if history is not None and settings.plot is not None:
         page = burst_page(measure, history, sweep, span, (on, off), position)
         save_figure(page, settings.plot, input_files(settings.input), settings.overwrite)
+    mjd = None if beams.start_mjd is None else beams.start_mjd + sum(span) / 2 / DAY
     return Finding(
         position=position,
+        equatorial=_on_the_sky(position, site, mjd),
         site=site,
-        mjd=None if beams.start_mjd is None else beams.start_mjd + sum(span) / 2 / 86400,
+        mjd=mjd,
         on=span,
         dispersion_measure=dispersion_measure,
         n_trials=n_trials,
@@ -117,6 +152,13 @@ def _find(beams: _Beams, settings: LocalizeSettings, request: Request) -> Findin
         n_off=int(off.counts[used].sum()),
         tally=beams.tally,
     )
+
+
+def _on_the_sky(position: Localization, site: Site | None, mjd: float | None) -> FloatArray | None:
+    # A line of antennas fixes only a cone, which has no one right ascension.
+    if site is None or mjd is None or not math.isfinite(position.ellipse[0]):
+        return None
+    return to_equatorial(site, np.vstack([position.direction, position.aliases]), mjd)
 
 
 def _check_page(settings: LocalizeSettings) -> None:
@@ -156,8 +198,8 @@ def _used_channels(gate: Gate, on: Sum, has_power: BoolArray) -> BoolArray:
     return used
 
 
-def _saved(settings: LocalizeSettings) -> _Beams:
-    given, path = settings.input, settings.input.recording
+def _saved(path: Path, settings: LocalizeSettings) -> _Beams:
+    given = settings.input
     head = read_beams(path, rows=slice(0, 0))
     for name in ("directions", "window", "taper", "baseline_weights"):
         if head.settings.get(name):
@@ -165,15 +207,16 @@ def _saved(settings: LocalizeSettings) -> _Beams:
                 f"{path} was made with {option(name)}; localize needs plain FFT beams or the "
                 "recording"
             )
+    as_beams(head.array, head.power, f"the beams in {path}")  # It refuses before the reading.
     # Release 1.0 recorded that there were gains, but not which of them were zero.
     lacks_gains = head.live_inputs is None and bool(head.settings.get("gains"))
     gains: Any = head.live_inputs
     reason = f"{path} holds beams that are formed already"
     if lacks_gains and given.corrections.gains is not None:
-        gains = load_array(given.corrections.gains, "gains")
-        gains = (
-            gains.any(axis=0) if gains.ndim == 3 and len(gains) != len(head.frequencies) else gains
-        )
+        stated = given.corrections.gains
+        gains = (read_gains(stated) if isinstance(stated, Path) else stated).gains
+        if len(gains) != len(head.frequencies):
+            gains = gains.any(axis=0)
     elif lacks_gains:
         warnings.warn(
             f"{path} does not say which antennas had zero gain; if any had, the errors are "
@@ -187,6 +230,7 @@ def _saved(settings: LocalizeSettings) -> _Beams:
     live = live_inputs(gains, len(head.frequencies), head.array.n_antennas)
     start = replace(given.description, channel_width=None).checked().start_time
     return _Beams(
+        name=str(path),
         measure=FftBeams(head.array, head.frequencies, live, head.settings["n_pol"]),
         site=head.site if given.array.site is None else Site(*given.array.site),
         time_step=head.time_step,
@@ -233,6 +277,7 @@ def _recorded(settings: LocalizeSettings, progress: Progress, cleanup: ExitStack
             yield rows._replace(values=pack_pairs(rows.values)) if is_plain else rows
 
     return _Beams(
+        name=recording._name,
         measure=measure,
         site=antennas.site,
         time_step=stage.time_step,

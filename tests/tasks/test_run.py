@@ -9,21 +9,12 @@ import pytest
 from reference import assert_close
 
 import gpubeam as gb
-from gpubeam.pipeline.settings import (
-    ArraySettings,
-    BeamSettings,
-    InputSettings,
-    OutputSettings,
-    RunSettings,
-)
-from gpubeam.tasks.run import run
 
 RUN = "run a.h5 --antennas antennas.csv --directions beams.csv --time-average 8"
 
 
-def test_settings_give_the_beams_of_a_loop_over_blocks(folder):
-    source = InputSettings(Path("obs.0000.raw"), ArraySettings(antennas=Path("antennas.csv")))
-    summary = run(RunSettings(source, OutputSettings(Path("a.h5")), BeamSettings(time_average=500)))
+def test_run_gives_the_beams_of_a_loop_over_blocks(folder):
+    summary = gb.run("obs.0000.raw", "a.h5", antennas="antennas.csv", time_average=500)
     assert summary.shape == (4, 5, 6, 8) and summary.n_left_over == 304
     stored, recording = gb.read_beams("a.h5"), gb.open_recording("obs.0000.raw")
     engine = gb.Beamformer(
@@ -32,7 +23,7 @@ def test_settings_give_the_beams_of_a_loop_over_blocks(folder):
     power = [engine.process(voltages, mask=mask) for voltages, mask in recording.blocks(100)]
     assert_close(np.concatenate(power), stored.power)
     with pytest.raises(ValueError, match="a.h5 exists; give overwrite=True"):
-        run(RunSettings(source, OutputSettings(Path("a.h5"))))
+        gb.run("obs.0000.raw", "a.h5", antennas="antennas.csv")
 
 
 def test_info_and_plan_take_a_recording(gpubeam):

@@ -9,8 +9,13 @@ from gpubeam.dtypes import AnyArray
 from gpubeam.io import containers
 
 
-def load_array(path: Path, name: str) -> AnyArray:
-    """A .npy file, mapped; or the dataset `name` of an HDF5 file, or its only one."""
+def load_array(path: Path | AnyArray, name: str) -> AnyArray:
+    """A .npy file, mapped; or the dataset `name` of an HDF5 file, or its only one.
+
+    An array that stands in place of a file is given back.
+    """
+    if not isinstance(path, Path):
+        return path
     if containers.is_npy(path):
         containers.check_npy_is_whole(path, containers.read_npy_header(path))
         return np.asarray(np.load(path, mmap_mode="r"))
