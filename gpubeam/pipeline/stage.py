@@ -55,6 +55,7 @@ class Stage(ABC):
         self.layout = replace(source.recording.layout, n_channels=n_channels)  # of its own blocks
         self.pointer = None if directions is None else Pointer(directions, source)
         self._pointing: Pointing | None = None
+        self._serving: tuple[Pointing, ...] = ()  # the row that is open
         self._n_samples = self._n_rows = self._n_own_rows = 0
         self._next_pointing: float = math.inf  # the engine's row at which it begins
 
@@ -122,9 +123,16 @@ class Stage(ABC):
         rows = self._n_rows + np.arange(len(values))
         self._n_rows += len(values)
         centres = (rows + 0.5) * self.samples_per_row + self.lead_in / 2
-        return OutputRows(
-            values, counts, centres * self.source.recording.sample_time, self._pointing
-        )
+        times = centres * self.source.recording.sample_time
+        return OutputRows(values, counts, times, self._pointings_of(len(values)))
+
+    def _pointings_of(self, n_rows: int) -> tuple[Pointing, ...]:
+        """Those that have served since the last block that completed a row."""
+        serving = self._serving
+        if self._pointing is not None and not (serving and serving[-1] is self._pointing):
+            serving += (self._pointing,)
+        self._serving = () if n_rows else serving
+        return serving
 
     def heading(self, first_row: int, settings: dict[str, Any], *, on_the_sky: bool) -> Heading:
         """For a file that starts with this row."""

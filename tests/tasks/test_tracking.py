@@ -96,6 +96,30 @@ def test_a_voltage_beam_s_phase_is_continuous(gpubeam):
     assert np.abs(np.angle(beam / centre)).max() < 0.04
 
 
+def test_a_pointing_is_that_of_the_middle_of_its_time(gpubeam):
+    line = record(NORTH, "22h10m00s +20d00m00s", 20, 0.05)
+    Path("sky.csv").write_text("ra,dec\n332.5,20\n")
+    gpubeam(f"run {line} -o out.h5")
+    stored = gb.read_beams("out.h5")
+    starts = stored.pointing_times
+    middles = seen_from(NORTH, "22h10m00s +20d00m00s", (starts[:-1] + starts[1:]) / 2)
+    assert len(starts) > 3 and starts[0] == 0
+    np.testing.assert_allclose(stored.pointings[:-1, 0], middles, atol=1e-7)
+
+
+def test_an_average_of_several_pointings_is_the_mean_of_its_kept_samples(gpubeam, rng):
+    line = record(NORTH, "22h10m00s +20d00m00s", 20, 0.05)
+    Path("sky.csv").write_text("ra,dec\n332.5,20\n")
+    amplitudes, keep = np.linspace(1, 3, 400), rng.random(400) < np.linspace(1, 0, 400) ** 2
+    np.save("x.npy", (np.load("x.npy").T * amplitudes).T.astype(np.complex64, order="C"))
+    np.save("mask.npy", keep[:, None])
+    gpubeam(f"run {line} --time-average 400 --mask mask.npy -o out.h5")
+    stored = gb.read_beams("out.h5")
+    assert len(stored.pointings) > 3 and stored.counts.tolist() == [[keep.sum()]]
+    expected = stored.array.n_antennas * np.mean(amplitudes[keep] ** 2)
+    assert stored.power.item() == pytest.approx(expected, rel=0.003)
+
+
 def test_a_source_below_the_horizon_is_masked(gpubeam):
     Path("sky.csv").write_text("name,ra,dec\nup,330,40\ndown,150,-60\n")
     line = (

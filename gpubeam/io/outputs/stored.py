@@ -95,15 +95,16 @@ class OutputRows(NamedTuple):
     values: AnyArray  # (time, channel, ...)
     counts: IntArray  # (time, channel) samples kept in each
     times: FloatArray  # s from the recording's first sample to the centre of each
-    pointing: Pointing | None = None
+    # Those that the rows were formed with, in order. One long average may have several.
+    pointings: tuple[Pointing, ...] = ()
 
     def take(self, some: slice) -> "OutputRows":
-        return OutputRows(self.values[some], self.counts[some], self.times[some], self.pointing)
+        return OutputRows(self.values[some], self.counts[some], self.times[some], self.pointings)
 
     def is_kept(self) -> BoolArray:
         """Broadcasts to `values`. False for masked averages, and for sources that have set."""
         kept = np.expand_dims(self.counts > 0, tuple(range(2, self.values.ndim)))
-        return kept if self.pointing is None else kept & (self.pointing.directions[:, 2] >= 0)
+        return kept & (self.pointings[-1].directions[:, 2] >= 0) if self.pointings else kept
 
 
 class Writer(Protocol):

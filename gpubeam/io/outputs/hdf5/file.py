@@ -156,12 +156,9 @@ class _Hdf5Writer:
     def append(self, rows: OutputRows) -> None:
         """The times go last, so after a kill every row that has a time is whole."""
         power, counts, times = self._datasets
-        if (
-            rows.pointing is not None
-            and rows.pointing.is_recorded
-            and rows.pointing is not self._pointing
-        ):
-            self._record(rows.pointing, is_first_row=len(times) == 0)
+        for pointing in rows.pointings:
+            if pointing.is_recorded and pointing is not self._pointing:
+                self._record(pointing, is_first_row=len(times) == 0)
         _extend(power, rows.values)
         _extend(counts, rows.counts)
         self._file.flush()

@@ -113,8 +113,10 @@ def _read_pointings(file: Any, times: FloatArray) -> dict[str, Any]:
     if "pointing" not in file:
         return {}
     starts = file["pointing/times"][()]
-    first, end = (
-        np.searchsorted(starts, [times.min(), times.max()], "right") if len(times) else (0, 0)
-    )
+    first, end = 0, 0
+    if len(times):
+        # Just under half a row, since rounding blurs the starts that lie on the rows' edges.
+        reach = 0.499999 * file.attrs["time_step"]
+        first, end = np.searchsorted(starts, [times.min() - reach, times.max() + reach], "right")
     some = slice(max(0, first - 1), end)
     return {"pointing_times": starts[some], "pointings": file["pointing/directions"][some]}
