@@ -8,6 +8,7 @@ import h5py
 import numpy as np
 import pytest
 from recorders import batches_of, dada, guppi, pcap
+from support import ROOT
 
 import gpubeam as gb
 
@@ -118,3 +119,11 @@ def test_a_program_may_still_replace_the_date():
     assert str(moved.start_time) == "2023-02-26T12:00:00.000000000"
     with pytest.raises(ValueError, match="give start_time or start_mjd, not both"):
         gb.open_recording("obs.0000.raw", start_time=recording.start_time, start_mjd=60000)
+
+
+def test_a_stored_file_with_an_exact_start_opens_whole():
+    """Two antennas 0.5 m apart saw (1, 1j) at a wavelength of 1 m."""
+    stored = gb.read_beams(ROOT / "tests" / "data" / "beams-v1-exact-start.h5")
+    assert stored.start_time.isoformat() == "2025-01-01T06:00:00.000000007"
+    assert stored.start_mjd == 60676.25 and stored.times.tolist() == [0.25, 0.75]
+    np.testing.assert_allclose(stored.power, [[[2, 1]]] * 2, rtol=1e-6)
