@@ -49,7 +49,7 @@ def heap_packets(count, timestamp, antenna, channel, samples, size=None, most=70
     return packets
 
 
-def batches_of(voltages, n_spectra=256, heap_channels=None, first=0, first_channel=0):
+def batches_of(voltages, n_spectra=256, heap_channels=None, first=0, first_channel=0, ticks=None):
     """For each time, the packets of each heap of int8 (time, channel, pol, antenna, part)."""
     n_times, n_channels, _, n_antennas, _ = voltages.shape
     size, counts = heap_channels or n_channels, iter(range(1, 2**30))
@@ -57,7 +57,7 @@ def batches_of(voltages, n_spectra=256, heap_channels=None, first=0, first_chann
         [
             heap_packets(
                 next(counts),
-                first + 2 * n_channels * start,
+                first + (ticks or 2 * n_channels) * start,
                 antenna,
                 first_channel + channel,
                 voltages[start : start + n_spectra, channel : channel + size, :, antenna].swapaxes(

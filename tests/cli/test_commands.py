@@ -144,7 +144,7 @@ def test_filterbanks_are_read_by_your(gpubeam, folder):
             reader = your.Your(f"out-000{beam}.fil")
             np.testing.assert_array_equal(reader.get_data(0, 24), stored.power[:, ::-1, beam])
             np.testing.assert_allclose(reader.chan_freqs, BAND[::-1] / 1e6)
-            assert (reader.tstart, reader.tsamp) == pytest.approx((60676, 96 * 2.56e-6))
+            assert reader.tstart == 60676 and reader.tsamp == pytest.approx(96 * 2.56e-6, rel=1e-12)
             assert (reader.az_start, reader.za_start) == pytest.approx([(90, 30), (10, 10)][beam])
             reader.fp.close()
 

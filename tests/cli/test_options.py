@@ -9,6 +9,7 @@ import h5py
 import numpy as np
 import pytest
 from recorders import batches_of, pcap
+from reference import noise
 
 from gpubeam.cli import main
 from gpubeam.engine.base import Engine
@@ -37,19 +38,19 @@ CHANGES = {
     "output": "-o other.svg",
     "overwrite": ("-o taken.png", "--overwrite"),
     "config": "--config site.toml",
-    "antennas": "--antennas beams.csv",
-    "instrument": "--instrument hirax",
-    "tolerance": "--tolerance 1e-5",
-    "cell_size": "--cell-size 0.1",
-    "encoding": "--encoding utf-16",
-    "file_format": "--file-format dada",
-    "sample_format": "--sample-format int8",
+    "antennas": "--antennas other.csv",
+    "instrument": (f"{BARE} --sample-time 3e-5", "--instrument hirax"),
+    "tolerance": ("--antennas rougher.csv", "--tolerance 0.06"),
+    "cell_size": "--cell-size 0.05",
+    "encoding": ("--antennas ebcdic.csv", "--encoding cp500"),
+    "file_format": (BARE.replace("bare.bin", "bare.npy"), "--file-format binary"),
+    "sample_format": (BARE, "--sample-format offset4-real-low"),
     "n_channels": (BARE, "--channels 3"),
     "n_pol": (BARE, "--n-pol 1"),
     "first_frequency": "--first-frequency 5e8",
     "channel_width": "--channel-width 1e6",
     "sample_time": "--sample-time 3e-6",
-    "axes": (BARE, "--axes antenna,time,channel,pol"),
+    "axes": (f"turned.npy {BAND}", "--axes antenna,time,channel,pol"),
     "conjugate": "--conjugate",
     "start_mjd": "--start-mjd 60000",
     "block_samples": (f"{BARE} --axes antenna,time,channel,pol", "--block-samples 64"),
@@ -70,7 +71,7 @@ CHANGES = {
     "upchannelize": "--upchannelize 2",
     "pfb_taps": ("--upchannelize 2", "--pfb-taps 2"),
     "fft_shape": "--fft-shape 5,9",
-    "backend": "--backend cuda",
+    "backend": "--backend numpy",
     "threads": "--threads 7",
     "device": "--device 3",
     "fused": "--no-fused",
@@ -80,7 +81,7 @@ CHANGES = {
     "on": "--on 0.0005,0.0025",
     "off": "--off 0,0.001",
     "dispersion_measure": "--dm 2",
-    "guess": "--guess 2,2",
+    "guess": (f"{BARE} --antennas wide.csv", "--guess -0.6,0.6"),
     "site": "--site 40,10,0",
     "phase_error": "--phase-error 0.1",
     "refine": "--refine",
@@ -99,17 +100,16 @@ CHANGES = {
     "telescope_id": (FILTERBANK, "--telescope-id 7"),
     "rollover": "--rollover 0.003",
     "parts": "--parts",
-    "adc_rate": (SPEAD, "--adc-rate 1e9"),
+    "adc_rate": (SPEAD.replace("heaps", "fast"), "--adc-rate 7812500"),
     "sync_time": (SPEAD, "--sync-time 1.7e9"),
-    "first_channel": (SPEAD, "--first-channel 5"),
+    "first_channel": (SPEAD.replace("heaps", "higher"), "--first-channel 5"),
     "flag": ("gap.bin" + BARE.removeprefix("bare.bin"), "--flag"),
-    "sources": "--sources beams.csv",
+    "sources": "--sources another.csv",
     "method": "--method redundant",
     "source": ("--site 40,10,0", "--source 110,45"),
     "period": "--period 0.0002 --on 0,0.0001",
     "calibrator": "--calibrator 0,0,1",
     "faults": "--faults",
-    "send": "--send 127.0.0.1:0",
     "rate": "--rate 1",
     "streams": "--streams 2",
     "loss": "--loss 0.5",
@@ -118,12 +118,14 @@ CHANGES = {
 OWN_CHANGES = {
     ("simulate", "overwrite"): ("-o .", "--overwrite"),
     ("simulate", "site"): ("--source 110,45", "--site 40,10,0"),
+    ("simulate", "instrument"): "--instrument hirax",
+    ("simulate", "sample_format"): "--sample-format int8",
     ("simulate", "n_channels"): "--channels 3",
     ("localize", "overwrite"): ("--plot taken.png", "--overwrite"),
     ("localize", "sync_time"): (f"{SPEAD} --site 40,10,0", "--sync-time 1.7e9"),
     ("tie", "overwrite"): ("-o taken.dada", "--overwrite"),
     ("calibrate", "flag"): (CHANGES["flag"][0], "--no-flag"),
-    ("calibrate", "start_mjd"): ("--site 40,10,0 --sources sky.csv", "--start-mjd 60676.5"),
+    ("calibrate", "start_mjd"): ("--site 40,10,0 --sources sky.csv", "--start-mjd 60676.01"),
     ("calibrate", "sync_time"): (
         f"{SPEAD} --site 40,10,0 --sources sky.csv",
         "--sync-time 1735689600",
@@ -138,8 +140,13 @@ OWN_CHANGES = {
         ]
     },
     ("info", "site"): ("--antennas earth.csv", "--site 0,0,0"),
-    ("calibrate", "tolerance"): ("--method redundant", "--tolerance 1e-5"),
-    ("calibrate", "cell_size"): ("--method redundant", "--cell-size 0.1"),
+    ("calibrate", "tolerance"): ("--method redundant --antennas rougher.csv", "--tolerance 0.06"),
+    ("calibrate", "cell_size"): ("--method redundant --antennas rougher.csv", "--cell-size 0.35"),
+    ("tie", "encoding"): ("--antennas ebcdic.csv --directions ebcdic-one.csv", "--encoding cp500"),
+    ("calibrate", "encoding"): (
+        "--antennas ebcdic.csv --sources ebcdic-one.csv",
+        "--encoding cp500",
+    ),
 }
 # A warning alone counts only where there is nothing to act on, such as no GPU or no second rank.
 ONLY_WARN = [
@@ -150,11 +157,25 @@ ONLY_WARN = [
     ("calibrate", "fused"),
     *[("simulate", name) for name in ("rate", "streams", "loss")],
 ]
+# These need an error and a listener: see test_errors.py and test_live.py.
+TESTED_ELSEWHERE = ("traceback", "send")
+CONFIG = """
+run.window = "hann"
+tie.conjugate = true
+calibrate.conjugate = true
+localize.dm = 2
+plan.upchannelize = 2
+info.conjugate = true
+plot.beam = 0
+simulate.seed = 1
+selftest.json = true
+demo.backend = "numpy"
+"""
 OPTIONS = [
     (name, option.name)
     for name, command in main.gpubeam.commands.items()
     for option in command.params
-    if option.opts[0].startswith("--") and option.name != "traceback"  # See test_errors.py.
+    if option.opts[0].startswith("--") and option.name not in TESTED_ELSEWHERE
 ]
 
 
@@ -165,17 +186,31 @@ def inputs(simulated, tmp_path_factory):
     (folder / "rough.csv").write_text(
         (folder / "antennas.csv").read_text().replace("antenna0,0,", "antenna0,0.004,")
     )
+    table = (folder / "antennas.csv").read_text()
+    (folder / "rougher.csv").write_text(table.replace("antenna0,0,", "antenna0,0.05,"))
+    (folder / "ebcdic.csv").write_text(table, "cp500")
+    (folder / "ebcdic-one.csv").write_text("east,north\n0.31,-0.22", "cp500")
+    rows = [f"{0.3 * (i // 6)},{0.2 * (i % 6)},0" for i in range(12)]
+    (folder / "other.csv").write_text("\n".join(["east,north,up", *rows]))
+    rows = [f"{3.5 * (i // 4)},{3 * (i % 4)},0" for i in range(12)]
+    (folder / "wide.csv").write_text("\n".join(["east,north,up", *rows]))
+    (folder / "another.csv").write_text("east,north\n-0.1,0.4")
     (folder / "bare.bin").write_bytes(rng.bytes(120 * 2304))
+    shutil.copy(folder / "bare.bin", folder / "bare.npy")
+    np.save(folder / "turned.npy", noise(rng, 12, 2304, 5, 2))
     (folder / "gap.bin").write_bytes(rng.bytes(120 * 1792) + bytes(120 * 512))
-    heaps = batches_of(rng.normal(0, 9, (2304, 5, 2, 12, 2)).round().astype(np.int8))
-    (folder / "heaps.pcap").write_bytes(pcap(p for batch in heaps for heap in batch for p in heap))
+    samples = rng.normal(0, 9, (2304, 5, 2, 12, 2)).round().astype(np.int8)
+    captures = {"heaps": {}, "higher": {"first_channel": 5}, "fast": {"ticks": 20}}
+    for name, changes in captures.items():
+        packets = (p for batch in batches_of(samples, **changes) for heap in batch for p in heap)
+        (folder / f"{name}.pcap").write_bytes(pcap(packets))
     (folder / "one.csv").write_text("east,north\n0.31,-0.22")
     (folder / "sky.csv").write_text("ra,dec\n110,45")
     rows = [f"6378137,{i // 4},{i % 4}" for i in range(12)]
     (folder / "earth.csv").write_text("\n".join(["x,y,z", *rows]))
     (folder / "taken-0000.dada").write_text("earlier")
     (folder / "taken.png").write_text("earlier")
-    (folder / "site.toml").write_text("no-such-option = 1")
+    (folder / "site.toml").write_text(CONFIG)
     np.save(folder / "gains.npy", rng.random(12))
     np.save(folder / "mask.npy", rng.random((2304, 5)) < 0.5)
     np.save(folder / "weights.npy", np.ones((1, 5, 7)))
@@ -194,7 +229,7 @@ def outcome(inputs, tmp_path, monkeypatch, capsys):
 
     def note(engine, *arguments):
         start(engine, *arguments)
-        engines.append((engine._layout, engine._resources))
+        engines.append((engine._layout, engine._resources, engine.backend))
 
     monkeypatch.setattr(Engine, "_start", note)
     monkeypatch.setattr(launcher, "may_have_company", lambda: engines.append("asked") or False)
@@ -229,8 +264,10 @@ def test_every_option_changes_what_a_command_does(outcome, command, name):
     needs, change = entry if isinstance(entry, tuple) else ("", entry)
     recording, _, rest = needs.partition(" ") if needs[:1] not in ("", "-") else (RAW, "", needs)
     line = f"{LINES[command].format(recording).replace(change, '')} {rest}"
+    if name == "instrument":
+        line = line.replace("--antennas rough.csv", "")
     before, after = outcome(line), outcome(f"{line} {change}")
-    assert after[0] != 2, after[2]
+    assert after[0] in (0, 3), after[2]  # A refusal does not show that an option acts.
     seen = [0, 1, 3, 4] + [2] * ((command, name) in ONLY_WARN)
     assert [before[i] for i in seen] != [after[i] for i in seen]
 

@@ -117,3 +117,36 @@ def test_baseband_reads_voltage_beams(gpubeam, rng, mjd, date):
     assert gb.open_recording("a-0001.dada").start_mjd == mjd
     assert mpiexec(2, f"{line} -o b.dada").returncode == 0
     assert Path("b-0000.dada").read_bytes() == Path("a-0000.dada").read_bytes()
+
+
+@pytest.mark.parametrize("step", [1e6, -1e6], ids=["rising", "falling"])
+def test_a_voltage_file_says_its_band_and_its_source(tmp_path, step):
+    """Each channel's samples turn at a rate of its own, which tells the channels apart."""
+    band = 7e8 + step * np.arange(4)
+    rates = (band - 6.9e8) / 1e8  # turns in each sample
+    tones = np.exp(2j * np.pi * np.outer(np.arange(100), rates))[..., None, None]
+    recording = gb.Recording.from_blocks(
+        [tones], frequencies=band, sample_time=1e-6, start_mjd=60676
+    )
+    source = SkyCoord("08h35m20.61s -00d10m34.9s")
+    site = (-30.711, 21.444, 1000)
+    gb.tie(recording, tmp_path / "a.dada", antennas=[[0, 0, 0]], directions=source, site=site)
+    with offline(), dada.open(tmp_path / "a-0000.dada", "rs") as file:
+        header, found = file.header0, file.read()
+    assert (header["RA"], header["DEC"]) == ("08:35:20.6100", "-00:10:34.900")
+    assert (header["FREQ"], header["BW"]) == (700 + 1.5 * step / 1e6, 4)
+    centres = 1e6 * (header["FREQ"] + header["BW"] * (np.arange(4) - 1.5) / 4)
+    found_rates = np.angle((found[1:] * found[:-1].conj()).sum(axis=0)) / (2 * np.pi)
+    np.testing.assert_allclose(found_rates, (centres - 6.9e8) / 1e8, atol=1e-3)
+
+
+def test_eight_bits_give_every_stokes_product_the_scale_of_its_noise(gpubeam):
+    """Q, U and V lie about zero, so their noise must be found from I."""
+    gpubeam(f"{SCENE} --blocks 8 --power 0")
+    gpubeam(
+        f"run {GIVEN} --time-average 16 --polarization stokes --split-products --bits 8 -o a.fil"
+    )
+    for product in "IQUV":
+        values = open_filterbank(f"a-0000-{product}.fil")[1]
+        assert values.shape == (192, 16) and abs(np.median(values) - 64) <= 1
+        assert values.std() == pytest.approx(4, rel=0.1)
