@@ -81,7 +81,7 @@ CHANGES = {
     "on": "--on 0.0005,0.0025",
     "off": "--off 0,0.001",
     "dispersion_measure": "--dm 2",
-    "guess": (f"{BARE} --antennas wide.csv", "--guess -0.6,0.6"),
+    "guess": ("--antennas wide.csv --channel-width 1000", "--guess -0.6,0.6"),
     "site": "--site 40,10,0",
     "phase_error": "--phase-error 0.1",
     "refine": "--refine",
