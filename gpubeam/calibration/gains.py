@@ -1,6 +1,7 @@
 """A set of gains with the verdict on them: how it is saved, read, and carried to other data."""
 
 import os
+import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -28,6 +29,7 @@ from gpubeam.io.tables.gains import (
     write_gain_table,
 )
 
+_OTHER_FORMATS = (".npy", ".calfits", ".calh5", ".fits")
 _VERDICTS = ("delays", "chi_square", "converged", "dead", "hot", "message")
 
 
@@ -46,6 +48,12 @@ class Calibration:
     antenna_names: list[str] | None = None
     # pyuvdata's files also number their antennas, and a table may use those numbers as names.
     _antenna_numbers: list[str] | None = field(default=None, repr=False)
+
+    def __array__(self, dtype: Any = None, copy: bool | None = None) -> ComplexArray:
+        raise TypeError(
+            "an engine takes an array of gains; give calibration.gains, or "
+            "calibration.gains_for(frequencies, antenna_names)"
+        )
 
     def gains_for(
         self, frequencies: ArrayLike, antenna_names: Sequence[str] | None = None
@@ -70,6 +78,9 @@ class Calibration:
 
         It gives the file's name, which is another only if some program took this one meanwhile.
         """
+        if Path(path).suffix.lower() in _OTHER_FORMATS:
+            message = f"{path} will hold gpubeam's own HDF5, whatever its suffix; name it .h5"
+            warnings.warn(message, stacklevel=2)
         with Staging([Path(path)], [], as_flag("overwrite", overwrite)) as staging:
             return self._publish(staging)
 
@@ -78,7 +89,7 @@ class Calibration:
         if self.frequencies is None:
             raise ValueError(
                 "these gains do not know their frequencies; "
-                "set them with dataclasses.replace(calibration, frequencies=...)"
+                "as a plain array they can be saved with numpy.save"
             )
         table = GainTable(
             gains=self.gains,
@@ -103,13 +114,13 @@ def read_gains(path: str | os.PathLike[str], *, mjd: float | None = None) -> Cal
         return plain_gains(load_array(path, "gains"), str(path))
     table = read_gain_table(path, kind, mjd)
     _check_sizes(table, str(path))
-    names, numbers = [*table.names, None, None][:2]
+    verdicts = table.verdicts or _verdicts_by_zeros(table.gains, f"read from a {kind} file")
     return Calibration(
         gains=table.gains,
         frequencies=table.frequencies,
-        antenna_names=names,
-        _antenna_numbers=numbers,
-        **table.verdicts or _verdicts_by_zeros(table.gains, f"read from a {kind} file"),
+        antenna_names=table.names[0] if table.names else None,
+        _antenna_numbers=table.names[1] if len(table.names) > 1 else None,
+        **verdicts,
     )
 
 

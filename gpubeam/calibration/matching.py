@@ -16,8 +16,8 @@ def match_antennas(gains: ComplexArray, own: list[list[str]], wanted: list[str])
     if len(set(wanted)) < len(wanted) or not all(wanted) or not own:
         if gains.shape[2] != len(wanted):
             raise ValueError(
-                f"it has {gains.shape[2]:,} antennas and the array {len(wanted):,}, and without "
-                "names in both they cannot be matched"
+                f"the gains have {gains.shape[2]:,} antennas and the array {len(wanted):,}, "
+                "and without names in both they cannot be matched"
             )
         return gains
     names = max(own, key=lambda names: len(set(names) & set(wanted)))
@@ -25,7 +25,7 @@ def match_antennas(gains: ComplexArray, own: list[list[str]], wanted: list[str])
     missing = [name for name in wanted if name not in places]
     listed = ", ".join(map(repr, missing[:5])) + ", ..." * (len(missing) > 5)
     if 2 * len(missing) >= len(wanted):
-        raise ValueError(f"it has no antennas named {listed}; its first is {names[0]!r}")
+        raise ValueError(f"the gains have no antennas named {listed}; their first is {names[0]!r}")
     if missing:
         warnings.warn(f"there are no gains for {listed}, which are left out", stacklevel=2)
     padded = np.pad(gains, ((0, 0), (0, 0), (0, 1)))
@@ -51,7 +51,7 @@ def match_frequencies(gains: ComplexArray, own: FloatArray, wanted: FloatArray) 
     is_between = (lower != upper) & (own[upper] - own[lower] <= WIDEST_GAP * step)
     if (is_far := ~is_between & ~is_same & (distances > 0.501 * step)).any():
         raise ValueError(
-            f"it has no gains near {wanted[is_far][0] / 1e6:.9g} MHz; its channels go from "
+            f"there are no gains near {wanted[is_far][0] / 1e6:.9g} MHz; their channels go from "
             f"{own[0] / 1e6:.9g} to {own[-1] / 1e6:.9g} MHz"
         )
     warnings.warn(f"the gains of {(~is_same).sum():,} channels are interpolated", stacklevel=2)

@@ -69,7 +69,7 @@ def _defaults(
         for command in commands
         for option in command.params
         for flag in option.opts
-        if flag.startswith("--") and flag != "--config"
+        if flag.startswith("--") and flag not in ("--config", "--traceback")
     }
     defaults = {}
     for key, value in values.items():

@@ -4,7 +4,6 @@ import os
 import sys
 import warnings
 from collections.abc import Sequence
-from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
@@ -26,24 +25,11 @@ _HELP_LAYOUT = {
 }
 
 
-@dataclass
-class Reporting:
-    """How an error is to be shown. It outlives click's context, which an error closes."""
-
-    with_traceback: bool
-
-
-def _ask_for_traceback(context: click.Context, _: Any, is_given: bool) -> None:
-    if is_given:
-        context.obj.with_traceback = True
-
-
+# `main` looks for this flag itself, since an error may come before click has reached it.
 traceback_option = rich_click.option(
     "--traceback",
     is_flag=True,
-    is_eager=True,
     expose_value=False,
-    callback=_ask_for_traceback,
     help="After an error, show where in the code it arose.",
 )
 
@@ -60,8 +46,12 @@ for module in (run, tie, calibrate, localize, plot, plan, simulate, demo, info, 
     gpubeam.add_command(traceback_option(module.command))
 
 
+def _wants_traceback(arguments: Sequence[str] | None) -> bool:
+    has_flag = "--traceback" in (sys.argv[1:] if arguments is None else arguments)
+    return has_flag or os.environ.get("GPUBEAM_TRACEBACK", "") not in ("", "0")
+
+
 def main(arguments: Sequence[str] | None = None) -> int:
-    reporting = Reporting(os.environ.get("GPUBEAM_TRACEBACK", "0") not in ("", "0"))
     shown: set[str] = set()
 
     def show_warning(message: Any, *_: Any, **__: Any) -> None:
@@ -79,9 +69,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
         warnings.simplefilter("always", RuntimeWarning)
         warnings.showwarning = show_warning
         try:
-            return int(
-                gpubeam.main(arguments, "gpubeam", standalone_mode=False, obj=reporting) or 0
-            )
+            return int(gpubeam.main(arguments, "gpubeam", standalone_mode=False) or 0)
         except click.exceptions.NoArgsIsHelpError as error:
             error.show()
             return 2
@@ -94,7 +82,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
         except ReportedElsewhere:
             return 1
         except USER_ERRORS as error:
-            if reporting.with_traceback:
+            if _wants_traceback(arguments):
                 show_lines(full_traceback(error))
             say("error", explain(error))
             return 1

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 from datetime import UTC, datetime, timedelta
 from decimal import Decimal
 from fractions import Fraction
-from typing import Any
+from typing import Any, overload
 
 import numpy as np
 
@@ -56,8 +56,16 @@ class Instant:
     def __add__(self, seconds: float | Decimal | Fraction) -> "Instant":
         return Instant(self.unix + as_exact("seconds", seconds, "s"))
 
-    def __sub__(self, other: "Instant") -> Fraction:
-        return self.unix - other.unix if isinstance(other, Instant) else NotImplemented
+    @overload
+    def __sub__(self, other: "Instant") -> Fraction: ...
+
+    @overload
+    def __sub__(self, other: float | Decimal | Fraction) -> "Instant": ...
+
+    def __sub__(self, other: Any) -> "Fraction | Instant":
+        if isinstance(other, Instant):
+            return self.unix - other.unix
+        return self + -as_exact("seconds", other, "s")
 
     def isoformat(self, decimals: int = 9) -> str:
         """Such as 2025-01-01T06:00:00.000000000. The year must be from 1 to 9999."""
@@ -72,7 +80,10 @@ class Instant:
 
 
 def exact_start(start: Instant | None, mjd: float | None) -> Instant | None:
-    """`start`, unless a program has put another date in the float that is its rounded view."""
+    """The exact time of an object that holds both an Instant and its rounded `mjd`.
+
+    A program may have changed `mjd`. If the two disagree, that one holds.
+    """
     if mjd is None:
         return None
     if start is not None and abs(start.mjd - mjd) <= math.ulp(mjd):
@@ -133,6 +144,8 @@ def _from_iso(name: str, text: str) -> Instant:
         whole = found[1] + found[3]
         rest = Fraction(f"0.{found[2][:MOST_DECIMALS]}")
     try:
+        if "." in whole or "," in whole:
+            raise ValueError("Python would take decimals of a minute for those of a second")
         date = datetime.fromisoformat(whole)
     except ValueError:
         raise ValueError(

@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 
 from gpubeam.checks import as_real
 from gpubeam.dtypes import FloatArray
-from gpubeam.geometry.instant import Instant
+from gpubeam.geometry.instant import Instant, has_date
 from gpubeam.geometry.site import Site
 
 EARTH_RATE = 7.2921e-5  # radians a second: no source crosses the sky faster
@@ -100,7 +100,11 @@ def as_time(mjd: Any) -> Any:
         return mjd
     if isinstance(mjd, Instant):
         return Time(mjd.isoformat(), scale="utc")
-    days, share = np.divmod(as_real("mjd", mjd), 1)
+    dates = as_real("mjd", mjd)
+    farthest = float(max(dates.flat, key=abs, default=0))
+    if not has_date(Instant.from_mjd(farthest)):
+        raise ValueError(f"MJD {farthest} has no date in the years 1 to 9999")
+    days, share = np.divmod(dates, 1)
     microseconds = days.astype(np.int64) * 86_400_000_000 + np.rint(share * 864e8).astype(np.int64)
     return Time(_MJD_ZERO + microseconds.astype("timedelta64[us]"), scale="utc")
 

@@ -72,6 +72,10 @@ class Gate:
             if not self._sums or not self._sums[index].counts.any():
                 raise ValueError(
                     f"no kept average has its centre in the {name}-source time; "
-                    f"the last that was read is at {self.end:.6g} s"
+                    + (
+                        f"the last that was read is at {self.end:.6g} s"
+                        if self.end
+                        else "the data end before one average does"
+                    )
                 )
         return self._sums[0], self._sums[1]

@@ -58,7 +58,7 @@ class Destination:
         path = self._settings.output
         return path if self._settings.rollover is None else names.stretch_name(path, number)
 
-    def _heading(self, first_row: int) -> Heading:
+    def _heading(self, number: int, first_row: int) -> Heading:
         heading = self._stage.heading(first_row, self._recorded, on_the_sky=self._format.NEEDS_SKY)
         settings = self._settings
         return replace(
@@ -66,10 +66,11 @@ class Destination:
             bits=settings.bits,
             split_products=settings.split_products,
             telescope_id=settings.telescope_id,
+            stretch=None if settings.rollover is None else number,
         )
 
     def _prepare(self, number: int, first_row: int) -> Opened:
-        name, heading, stage = self._name(number), self._heading(first_row), self._stage
+        name, heading, stage = self._name(number), self._heading(number, first_row), self._stage
         files = self._format.file_names(name, heading)
         is_first = number == 0 and self._ranks.rank == 0
         leftovers = self._leftovers(files) if is_first else []
@@ -99,6 +100,12 @@ class Destination:
             is_own=self._format.is_own,
         )
         # They are refused now, and not days later when the run comes to their numbers.
+        foreign = [path for path in old.in_the_way if path in old.alike]
+        if foreign and not settings.overwrite:
+            raise ValueError(
+                f"{foreign[0]} exists, and a later file of this output would need its name; "
+                "move it, or choose another output"
+            )
         Staging(old.in_the_way, self._inputs, settings.overwrite)
 
         replaced = set(first_files)
@@ -108,7 +115,8 @@ class Destination:
         alike = [path.name for path in old.alike if path not in replaced]
         if alike:
             listed = ", ".join(alike[:MOST_LISTED]) + (", ..." if len(alike) > MOST_LISTED else "")
-            warnings.warn(f"beside the new files lie older ones: {listed}", stacklevel=2)
+            danger = "; each is replaced if the run comes to its number" if foreign else ""
+            warnings.warn(f"beside the new files lie older ones: {listed}{danger}", stacklevel=2)
         if own and not settings.overwrite:
             message = f"{names.name_files(own)} of an earlier run will lie among the new files"
             warnings.warn(message, stacklevel=2)
@@ -116,7 +124,10 @@ class Destination:
 
     def join(self, parts: list[Finished]) -> list[Path]:
         """On rank 0, writes the file through which every rank's part is read."""
-        name, heading = self._name(parts[0].number), self._heading(parts[0].first_row)
+        name, heading = (
+            self._name(parts[0].number),
+            self._heading(parts[0].number, parts[0].first_row),
+        )
         with Staging(
             hdf5_file.file_names(name, heading), self._inputs, self._settings.overwrite
         ) as staging:

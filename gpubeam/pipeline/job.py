@@ -57,14 +57,14 @@ class Job:
     """Takes a recording through any stage into any format of output."""
 
     def __init__(
-        self, settings: RunSettings, progress: Progress | None, stop: Stop, *, on_signals: bool
+        self, settings: RunSettings, progress: Progress, stop: Stop, *, on_signals: bool
     ) -> None:
         """With `on_signals`, a signal that comes while the output is open sets `stop`."""
         self._settings = settings
         self._stop = stop
         self._on_signals = on_signals
         self._ranks = Ranks(independent=settings.independent)
-        self._progress = progress if progress is not None and self._ranks.rank == 0 else Progress()
+        self._progress = progress if self._ranks.rank == 0 else Progress()
         self._watched = (
             Watched(settings.input.corrections.gains),
             Watched(settings.beams.directions),
@@ -92,7 +92,7 @@ class Job:
             self._write_all(stage, destination, output)
         seconds = time.perf_counter() - started
         own = None if output is None else self._sum_up(stage, destination, output, seconds)
-        summary: Summary = ranks.all_of(own)[0]
+        summary: Summary = ranks.exchange(own)[0]
         return replace(summary, rank=ranks.rank)
 
     def _find_destination(self, stage: Stage, output_format: OutputFormat) -> Destination:
@@ -106,13 +106,13 @@ class Job:
         bytes_per_sample = destination.bytes_per_row / stage.samples_per_row
         growth = bytes_per_sample / recording.layout.sample_bytes
         if growth > 1:
-            n_bytes = recording.n_samples and recording.n_samples * bytes_per_sample
+            n_bytes = recording.n_samples * bytes_per_sample if recording.n_samples else None
             self._progress.expect_large_output(growth, n_bytes)
 
     def _sum_up(
         self, stage: Stage, destination: Destination, output: Output, seconds: float
     ) -> Summary:
-        used = output.n_rows and output.n_rows * stage.samples_per_row + stage.lead_in
+        used = output.n_rows * stage.samples_per_row + stage.lead_in if output.n_rows else 0
         return Summary(
             files=self._files,
             shape=(output.n_rows, *stage.row_shape),
@@ -151,7 +151,7 @@ class Job:
                 )
             recording = cleanup.enter_context(source.recording)
             first = recording._first_timestamp(stage.channels, ranks.rank, self._progress.tell)
-        firsts = ranks.all_of(first)
+        firsts = ranks.exchange(first)
         with ranks.together():
             recording._start_at(firsts)
             stage.begin()
@@ -182,17 +182,18 @@ class Job:
                     result = next(results, None)
                 has_reader = output is None or output.has_reader
                 has_ended = result is None or not has_reader
-                if any(ranks.all_of(has_ended)) or result is None:
+                if any(ranks.exchange(has_ended)):
                     break
+                assert result is not None
                 # The ranks' live streams may end at different times.
-                own = result.rows.take(slice(min(ranks.all_of(len(result.rows.times)))))
+                own = result.rows.take(slice(min(ranks.exchange(len(result.rows.times)))))
                 rows = own if destination.is_in_parts else ranks.gather_rows(own)
                 with ranks.together():
                     if output is not None and rows is not None:
                         output.append(rows)
                 self._note_finished(destination, output)
                 self._n_samples += result.n_samples
-                for tally in ranks.all_of(result.tally):
+                for tally in ranks.exchange(result.tally):
                     self._tally.add(tally)
                 self._progress.advance(result.n_samples, self._tally)
                 if not recording.paths:  # A file's output must not depend on when it was read.
@@ -201,8 +202,8 @@ class Job:
             if output is not None and (kept := output.salvage()):
                 error.add_note(f"what came before is in {name_files(kept)}")
             raise
-        stop.signal_number = max(ranks.all_of(stop.signal_number))
-        self._is_stopped = any(ranks.all_of(stop.has_acted))
+        stop.signal_number = max(ranks.exchange(stop.signal_number))
+        self._is_stopped = any(ranks.exchange(stop.has_acted))
         with ranks.together():
             if output is not None:
                 if output.n_rows == 0 and not self._is_stopped:

@@ -57,7 +57,9 @@ class Pointer:
     def begin(self, start_mjd: float | None, row_seconds: float, delay: float) -> None:
         """The first row starts `delay` seconds after `start_mjd`."""
         if self.is_tracking and start_mjd is None:
-            raise ValueError(f"following sources needs the time; give {option('start_mjd')}")
+            raise ValueError(
+                f"following sources needs the time; give the recording's {option('start_mjd')}"
+            )
         self._start_mjd, self._row_seconds, self._delay = start_mjd, row_seconds, delay
         self.rows_per_pointing = max(1, int(longest_pointing(self._source) / row_seconds))
 

@@ -87,7 +87,7 @@ class Ranks:
 
     def check_same_job(self, job: Mapping[str, object]) -> None:
         """Refuses, on every rank, if any was given other values for these options."""
-        jobs = self.all_of(job)
+        jobs = self.exchange(job)
         with self.together():
             for rank, other in enumerate(jobs):
                 if differing := [name for name in jobs[0] if other[name] != jobs[0][name]]:
@@ -96,7 +96,8 @@ class Ranks:
                         f"ranks share one job; for a job each, give {option('independent', True)}"
                     )
 
-    def all_of(self, value: Any) -> list[Any]:
+    def exchange(self, value: Any) -> list[Any]:
+        """Every rank's value, on every rank."""
         return [value] if self._world is None else list(self._world.allgather(value))
 
     def gather(self, value: Any) -> list[Any]:
@@ -136,7 +137,7 @@ class Ranks:
             print(traceback.format_exc(), end="", file=sys.stderr, flush=True)
             time.sleep(0.2)  # An abort can overtake what the launcher has not yet passed on.
             self._world.Abort(1)
-        failures = self.all_of(failure)
+        failures = self.exchange(failure)
         failed = [rank for rank, failure in enumerate(failures) if failure]
         if not failed:
             return

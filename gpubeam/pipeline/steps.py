@@ -87,11 +87,16 @@ def copy_blocks(blocks: Blocks) -> Blocks:
 def lengthen(blocks: Blocks, layout: Layout, shortest: int) -> Blocks:
     """Joins blocks until they have at least `shortest` samples. The last may have fewer."""
     held: list[PlacedBlock] = []
-    for block in blocks:
-        held.append(block)
-        if block.times.stop - held[0].times.start >= shortest:
+    try:
+        for block in blocks:
+            held.append(block)
+            if block.times.stop - held[0].times.start >= shortest:
+                yield _join(held, layout)
+                held = []
+    except (Exception, KeyboardInterrupt):
+        if held:  # What was read before a failure is still good.
             yield _join(held, layout)
-            held = []
+        raise
     if held:
         yield _join(held, layout)
 

@@ -14,6 +14,8 @@ class Stop:
     """Work ends between two blocks once a signal has come, or any thread has set `event`."""
 
     def __init__(self, event: threading.Event | None = None) -> None:
+        if event is not None and not hasattr(event, "is_set"):
+            raise TypeError(f"stop must be a threading.Event, got {event!r}")
         self._event = event
         self.signal_number = 0  # of the first signal that came
         self.has_acted = False  # A wish that comes after the last block stops nothing.

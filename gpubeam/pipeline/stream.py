@@ -24,6 +24,8 @@ from gpubeam.pipeline.steps import (
 from gpubeam.pipeline.stopping import Stop
 
 MAX_BLOCK_BYTES = 2**28
+# A regridding GEMM needs several rows, and the kernel several samples, to be efficient.
+FEWEST_ROWS, FEWEST_SAMPLES = 8, 64
 
 
 class Result(NamedTuple):
@@ -38,12 +40,10 @@ def block_length(stage: Stage, n_shares: int = 1) -> int:
     """Samples to process at once: some megabytes in and out, and whole rows if they fit."""
     per_row, layout = stage.samples_per_row, stage.source.recording.layout
     sample_bytes = max(layout.sample_bytes / n_shares, stage.row_bytes / per_row)
-    # A regridding GEMM needs several rows, and the kernel several samples, to be efficient.
-    wanted = max(
-        BLOCK_BYTES / sample_bytes, 8 * per_row, FLAGGED_TOGETHER if stage.source.flags else 64
-    )
+    fewest = FLAGGED_TOGETHER if stage.source.flags else FEWEST_SAMPLES
+    wanted = max(BLOCK_BYTES / sample_bytes, FEWEST_ROWS * per_row, fewest)
     length = max(1, int(min(wanted, MAX_BLOCK_BYTES / sample_bytes)))
-    return length - length % per_row or length
+    return length if length < per_row else length - length % per_row
 
 
 def stream(
@@ -67,14 +67,15 @@ def stream(
             last = int(min(block.times.stop, first + stage.room(), end))
             piece = slice(first - block.times.start, last - block.times.start)
             keep = None if block.keep is None else block.keep[piece]
-            told, losses = losses, recording.losses()
+            earlier = losses
+            losses = recording.losses()
             tally = Tally(
                 seconds=(last - first) * recording.sample_time / n_shares,
                 n_samples=(last - first) * layout.n_channels,
                 n_masked=0 if keep is None else keep.size - int(np.count_nonzero(keep)),
                 n_flagged=block.n_flagged if piece.start == 0 else 0,
-                n_dropped=losses.n_dropped - told.n_dropped,
-                n_missing=losses.n_missing - told.n_missing,
+                n_dropped=losses.n_dropped - earlier.n_dropped,
+                n_missing=losses.n_missing - earlier.n_missing,
             )
             rows = stage.process(block.voltages[layout.times(piece)], keep)
             yield Result(rows, last - first, tally)
@@ -88,10 +89,12 @@ def _prepared_blocks(stage: Stage, stop: Stop, n_shares: int, burst: KnownBurst 
     recording = stage.source.recording
     longest = block_length(stage, n_shares)
     blocks = place(recording.blocks(longest, channels=stage.channels), stage.layout)
+    if recording._is_lent:
+        blocks = _until_stopped(blocks, stop)
     for step in choose_steps(stage, longest, burst):
         blocks = step(blocks)
     # To ask for the next block would let its owner rewrite the one that is in use.
-    return _until_stopped(blocks, stop) if recording._is_lent else _read_ahead(blocks, stop)
+    return blocks if recording._is_lent else _read_ahead(blocks, stop)
 
 
 def _until_stopped(blocks: Blocks, stop: Stop) -> Blocks:

@@ -41,14 +41,14 @@ def take_up_changes(
         (directions, lambda _: stage.pointer and stage.pointer.read_again(), stage.set_targets),
     ]
     for watched, read, apply in readers:
-        if watched.path is None or not ranks.all_of(watched.has_changed())[0]:
+        if watched.path is None or not ranks.exchange(watched.has_changed())[0]:
             continue
         new, failure = None, None
         try:
             new = read(watched.path)
         except USER_ERRORS as error:
             failure = explain(error)
-        if failures := list(filter(None, ranks.all_of(failure))):
+        if failures := list(filter(None, ranks.exchange(failure))):
             warnings.warn(
                 f"{watched.path} has changed, but the old values stay: {failures[0]}", stacklevel=2
             )

@@ -30,7 +30,7 @@ from gpubeam.pipeline.stopping import Stop
 from gpubeam.pipeline.stream import stream
 from gpubeam.pipeline.visibilities import CorrelatorStage
 from gpubeam.samples import Layout
-from gpubeam.tasks.options import make_settings
+from gpubeam.tasks.options import as_progress, make_settings
 from gpubeam.threads import usable_cores
 
 GROUP_BYTES = 2**26  # of visibilities that are made at once
@@ -96,10 +96,10 @@ def calibrate_recording(
         )
     if settings.output is None:
         warn_of_given(settings, "there is no output", "overwrite")
-        return _calibrate(settings, source, progress or Progress())
+        return _calibrate(settings, source, as_progress(progress))
     inputs = [*source.recording.paths, *input_files(settings)]
     with Staging([settings.output], inputs, settings.overwrite) as staging:
-        result = _calibrate(settings, source, progress or Progress())
+        result = _calibrate(settings, source, as_progress(progress))
         if not result.calibration.converged.any():
             return result
         return replace(result, file=result.calibration._publish(staging))

@@ -39,7 +39,7 @@ from gpubeam.pipeline.stream import stream
 from gpubeam.pipeline.visibilities import CorrelatorStage
 from gpubeam.simulation import dispersion_delays
 from gpubeam.tasks.figures import burst_page, picture_format, save_figure
-from gpubeam.tasks.options import make_settings
+from gpubeam.tasks.options import as_progress, make_settings
 from gpubeam.weights.conversions import as_beams
 
 
@@ -106,7 +106,7 @@ def localize_recording(
     if isinstance(source, Path) and is_beam_file(source):
         return _find(_saved(source, settings), settings, request)
     with ExitStack() as cleanup:
-        return _find(_recorded(settings, progress or Progress(), cleanup), settings, request)
+        return _find(_recorded(settings, as_progress(progress), cleanup), settings, request)
 
 
 def _find(beams: _Beams, settings: LocalizeSettings, request: Request) -> Finding:
@@ -224,7 +224,7 @@ def _saved(path: Path, settings: LocalizeSettings) -> _Beams:
             stacklevel=2,
         )
     warn_of_given(given.corrections, reason, but=("gains",) * lacks_gains)
-    warn_of_given(given.description, reason, but=("start_mjd",))
+    warn_of_given(given.description, reason, but=("start_mjd", "start_time"))
     warn_of_given(given.array, reason, but=("site",))
     warn_of_given(settings.machine, reason)
     live = live_inputs(gains, len(head.frequencies), head.array.n_antennas)

@@ -20,12 +20,13 @@ from gpubeam.geometry.sky import as_equatorial
 from gpubeam.io.recordings.recording import Recording
 from gpubeam.io.tables.vectors import AntennaTable, DirectionTable
 from gpubeam.names import option
+from gpubeam.pipeline.progress import Progress
 
 Settings = TypeVar("Settings")
 
 # Names in a config file that are not those of their settings.
 _ALIASES = {"channels": "n_channels", "dm": "dispersion_measure"}
-# The array gives this part of a recording's description.
+# Settings that are no options: the number of antennas always comes from the array.
 _NO_OPTIONS = ("n_antennas",)
 
 
@@ -52,6 +53,12 @@ def make_settings(
         values[name] = _CONVERTERS[name](name, value) if name in _CONVERTERS else value
     settings: Settings = _fill(kind, task, values)
     return settings
+
+
+def as_progress(progress: Progress | None) -> Progress:
+    if progress is not None and not isinstance(progress, Progress):
+        raise TypeError(f"progress must be a Progress, got {progress!r}")
+    return Progress() if progress is None else progress
 
 
 def _option_names(kind: Any) -> Iterator[str]:
@@ -132,6 +139,7 @@ def _check_names(name: str, names: list[str] | None, n_rows: int) -> None:
 def _as_gains(name: str, value: Any) -> Path | Calibration:
     if _is_path(value):
         return Path(value)
+    value = getattr(value, "calibration", value)  # from `calibrate_recording`
     return value if isinstance(value, Calibration) else plain_gains(value, name)
 
 
@@ -151,7 +159,7 @@ def _as_window(name: str, value: Any) -> tuple[Any, ...]:
 
 
 def _split(name: str, value: Any, kind: type) -> Any:
-    """The items of text that has commas between them, as a config file may. Others pass."""
+    """Splits text such as "1,2" at its commas. A value that is not text is given back."""
     if not isinstance(value, str):
         return value
     try:

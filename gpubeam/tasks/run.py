@@ -17,7 +17,7 @@ from gpubeam.pipeline.settings import BeamSettings, MachineSettings, RunSettings
 from gpubeam.pipeline.stage import Stage
 from gpubeam.pipeline.stopping import Stop
 from gpubeam.pipeline.voltages import TiedStage
-from gpubeam.tasks.options import make_settings
+from gpubeam.tasks.options import as_progress, make_settings
 
 _ONLY_FOR_POWERS = (
     *(entry.name for entry in fields(BeamSettings) if entry.name != "directions"),
@@ -80,9 +80,9 @@ def run(
         "directions": directions,
         "gains": gains,
         "options_file": options_file,
-        # As None, the default gives way to a config file's spelling of it.
-        "time_average": None if "time-average" in options and time_average == 1 else time_average,
     }
+    if time_average != 1 or "time-average" not in options:  # A config file spells it so.
+        given["time_average"] = time_average
     settings = make_settings(RunSettings, "run", given | options)
 
     def make_stage(source: Input, machine: MachineSettings, ranks: Ranks) -> Stage:
@@ -90,7 +90,7 @@ def run(
         channels = ranks.share(n_channels, smallest_share(n_channels, settings.beams))
         return BeamStage(source, settings.beams, machine, channels)
 
-    job = Job(settings, progress, Stop(stop), on_signals=stop_on_signals)
+    job = Job(settings, as_progress(progress), Stop(stop), on_signals=stop_on_signals)
     return job.run(make_stage, format_for(settings.output.output))
 
 
@@ -129,5 +129,5 @@ def tie(
         channels = ranks.share(source.recording.layout.n_channels, 1)
         return TiedStage(source, targets, machine, channels)
 
-    job = Job(settings, progress, Stop(stop), on_signals=stop_on_signals)
+    job = Job(settings, as_progress(progress), Stop(stop), on_signals=stop_on_signals)
     return job.run(make_stage, dada_file, wants_lattice=False)

@@ -71,3 +71,14 @@ def test_the_traceback_of_another_rank_reaches_the_user(folder):
     )
     printed = mpiexec(2, f"{RUN} --traceback", prelude).stderr
     assert "in _find_frequencies" in printed and f"error: rank 1: {FAULT}" in printed
+
+
+def test_a_traceback_is_shown_for_an_error_that_comes_before_its_flag(gpubeam):
+    Path("bad.toml").write_text("bogus = 1")
+    assert "Traceback" in gpubeam(f"{RUN} --config bad.toml --traceback", 1).err
+
+
+def test_a_unix_time_given_as_a_date_is_the_users_mistake(gpubeam):
+    Path("sky.csv").write_text("ra,dec\n110,45")
+    flags = "--directions sky.csv --site 40,0,0 --start-mjd 1700000000"
+    assert "has no date" in gpubeam(f"{RUN} {flags}", 1).err

@@ -48,3 +48,9 @@ def test_what_is_no_time_is_refused():
     with pytest.raises(ValueError, match="mjd must be finite"):
         gb.Instant.from_mjd(Decimal("1e999999999"))
     assert str(gb.Instant.from_mjd(1e9)) == "MJD 1000000000.0"
+
+
+def test_seconds_can_be_taken_away_and_decimals_of_a_minute_are_refused():
+    assert (gb.Instant.from_mjd(60676) - 0.25).isoformat(2) == "2024-12-31T23:59:59.75"
+    with pytest.raises(ValueError, match="must be a time such as"):
+        as_instant("start_time", "2025-01-01T12:30.5")

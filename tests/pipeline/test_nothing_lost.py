@@ -151,3 +151,22 @@ def test_an_old_file_that_is_replaced_during_the_run_is_not_deleted(gpubeam, fol
         (folder / "out.0001.h5").write_text("meanwhile")
         process.communicate(b"\x10" * 24000)
     assert (folder / "out.0001.h5").read_text() == "meanwhile"
+
+
+@pytest.mark.parametrize(("command", "suffix"), [("run", ".fil"), ("tie", ".dada")])
+def test_outputs_that_were_numbered_by_hand_are_no_stretches(gpubeam, folder, command, suffix):
+    (folder / "one.csv").write_text("east,north\n0.1,0")
+    line = f"{command} obs.0000.raw --antennas antennas.csv --directions one.csv --overwrite"
+    for number in range(3):
+        gpubeam(f"{line} -o scan.000{number}{suffix}")
+    assert "is replaced if" in gpubeam(f"{line} --rollover 100 -o scan{suffix}").err
+    assert len(list(folder.glob("scan*"))) == 3
+
+
+def test_of_an_old_link_only_the_link_is_removed(gpubeam, folder):
+    (folder / "archive").mkdir()
+    gpubeam(f"{RUN} --rollover 0.003 -o archive/z.h5")
+    gpubeam(f"{RUN} --rollover 1 -o z.h5")
+    (folder / "z.0001.h5").symlink_to("archive/z.0001.h5")
+    gpubeam(f"{RUN} --rollover 1 --overwrite -o z.h5")
+    assert (folder / "archive/z.0001.h5").exists() and not (folder / "z.0001.h5").is_symlink()

@@ -154,7 +154,8 @@ def test_beams_of_too_short_an_fft_are_refused_by_both_ways_to_a_position(gpubea
     assert "the beams in short.h5" in gpubeam("localize short.h5 --on 0.002,0.003", 1).err
 
 
-def test_an_event_stops_the_work_and_the_callers_process_is_left_alone(rng, tmp_path):
+@pytest.mark.parametrize("flag", [False, True])
+def test_an_event_stops_the_work_and_the_callers_process_is_left_alone(rng, tmp_path, flag):
     _, packed = random_samples(rng, (300, 3, 2, 15), LAYOUT["sample_format"])
     stop, handler, filters = threading.Event(), signal.getsignal(signal.SIGINT), warnings.filters[:]
 
@@ -167,13 +168,16 @@ def test_an_event_stops_the_work_and_the_callers_process_is_left_alone(rng, tmp_
             yield block
 
     recording = gb.Recording.from_blocks(stopping(), **LAYOUT)
-    summary = gb.run(recording, tmp_path / "out.h5", antennas=ARRAY, time_average=50, stop=stop)
+    summary = gb.run(
+        recording, tmp_path / "out.h5", antennas=ARRAY, time_average=50, stop=stop, flag=flag
+    )
     assert summary.shape[0] == 3 and not summary.complete and warnings.filters == filters
     assert summary.files == [tmp_path / "out.partial.h5"]
 
 
+@pytest.mark.parametrize("flag", [False, True])
 @pytest.mark.parametrize("kind", [KeyError, KeyboardInterrupt])
-def test_the_callers_own_error_comes_back_as_it_was_and_loses_nothing(rng, tmp_path, kind):
+def test_the_callers_own_error_comes_back_as_it_was_and_loses_nothing(rng, tmp_path, kind, flag):
     _, packed = random_samples(rng, (100, 3, 2, 15), LAYOUT["sample_format"])
 
     def failing():
@@ -182,7 +186,7 @@ def test_the_callers_own_error_comes_back_as_it_was_and_loses_nothing(rng, tmp_p
 
     with pytest.raises(kind, match="what came before is in .*out.partial.h5"):
         recording = gb.Recording.from_blocks(failing(), **LAYOUT)
-        gb.run(recording, tmp_path / "out.h5", antennas=ARRAY, time_average=50)
+        gb.run(recording, tmp_path / "out.h5", antennas=ARRAY, time_average=50, flag=flag)
     with pytest.warns(UserWarning, match="incomplete"):
         assert len(gb.read_beams(tmp_path / "out.partial.h5").times) == 2
 
@@ -195,6 +199,8 @@ def test_the_callers_own_error_comes_back_as_it_was_and_loses_nothing(rng, tmp_p
         ({"time_average": 2.5}, "time_average must be an integer"),
         ({"upchannelize": 0}, "upchannelize must be at least 1"),
         ({"overwrite": "no"}, "overwrite must be True or False"),
+        ({"progress": print}, "progress must be a Progress"),
+        ({"stop": True}, "stop must be a threading.Event"),
         ({"bits": 16}, "bits must be 8 or 32"),
         ({"site": 40}, "site must be a Site"),
         ({"directions": [[30, 40]]}, "directions must be direction cosines"),

@@ -60,13 +60,14 @@ def file_names(output: Path, heading: Heading) -> list[Path]:
     return names.beam_names(output, len(beams.directions), products)
 
 
-def is_own(path: Path, output: Path) -> bool:
-    """By the first keys that gpubeam writes, in its order."""
+def is_own(path: Path, output: Path, stretch: int | None) -> bool:
+    """By the first keys that gpubeam writes, in its order, and by the mark of a stretch."""
     start = first_bytes(path, 1024)
     keys: list[str | int] = ["machine_id", 0, "data_type", 1, "nbits"]
     return (
         start.startswith(_field("HEADER_START") + _field("source_name"))
         and b"".join(map(_field, keys)) in start
+        and (_field("rawdatafile") in start) == (stretch is not None)
     )
 
 
@@ -133,6 +134,7 @@ class _FilterbankWriter:
                 "tsamp": beams.time_step,
                 "az_start": math.degrees(math.atan2(east, north)) % 360,
                 "za_start": math.degrees(math.atan2(math.hypot(east, north), up)),
+                **({} if heading.stretch is None else {"rawdatafile": f"stretch{heading.stretch}"}),
                 "src_raj": _packed_angle(ra % 360 / 15) % 240000,
                 "src_dej": _packed_angle(dec),
             }

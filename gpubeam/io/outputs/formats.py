@@ -25,8 +25,8 @@ class OutputFormat(Protocol):
     def file_names(self, output: Path, heading: Heading) -> list[Path]:
         """The files to write. It refuses beams that the format cannot hold."""
 
-    def is_own(self, path: Path, output: Path) -> bool:
-        """Whether gpubeam wrote this file, and as `output` if the format records that."""
+    def is_own(self, path: Path, output: Path, stretch: int | None) -> bool:
+        """Whether gpubeam wrote this file, as `output` or as that stretch of it."""
 
     def open_writer(self, paths: Sequence[Path], heading: Heading) -> Writer: ...
 

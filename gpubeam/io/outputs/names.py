@@ -6,6 +6,9 @@ For the output `night.h5` or `night.fil` they are:
     night.part0001.h5       the channels of rank 1
     night-0002.fil          the third beam
     night-0002-Q.fil        one polarization product of it
+
+These two are named here as well, but are never taken for old files, and so never deleted:
+
     night.partial.h5        what was computed before a failure
     night.new.h5            the result, if another program took its name meanwhile
 """
@@ -18,6 +21,7 @@ from collections.abc import Callable, Collection, Sequence
 from pathlib import Path
 from typing import NamedTuple
 
+# A "member" is one file of those that are written side by side: a beam's, or a rank's.
 _STRETCH = r"\.(?P<stretch>\d{4,})"
 _BEAM = r"-(?P<member>\d{4,})(-[A-Z]+)?"
 _RANK = r"(\.part(?P<member>\d{4,}))?"
@@ -63,7 +67,11 @@ class OldFiles(NamedTuple):
 
 
 def find_old_files(
-    output: Path, *, rolls_over: bool, per_beam: bool, is_own: Callable[[Path, Path], bool]
+    output: Path,
+    *,
+    rolls_over: bool,
+    per_beam: bool,
+    is_own: Callable[[Path, Path, int | None], bool],
 ) -> OldFiles:
     """Sorts the files beside an output. Only its `own` ones may ever be deleted.
 
@@ -92,7 +100,11 @@ def find_old_files(
     n_members = {stretch: _count_unbroken(members) for stretch, members in members_of.items()}
     for path, (stretch, member) in numbered.items():
         is_in_sequence = stretch < n_stretches and member < n_members[stretch]
-        if is_in_sequence and path.is_file() and is_own(path, output):
+        if (
+            is_in_sequence
+            and path.is_file()
+            and is_own(path, output, stretch if rolls_over else None)
+        ):
             old.own.append(path)
         else:
             old.alike.append(path)

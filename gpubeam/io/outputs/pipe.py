@@ -38,7 +38,7 @@ def check_is_no_terminal() -> None:
         )
 
 
-def is_own(path: Path, output: Path) -> bool:
+def is_own(path: Path, output: Path, stretch: int | None) -> bool:
     return False
 
 

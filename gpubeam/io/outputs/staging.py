@@ -54,8 +54,7 @@ class Staging:
             return [path.replace(name) for path, name in zip(self.paths, targets, strict=True)]
         for path, as_found in self._leftovers.items():
             if stamp(path) == as_found:  # Otherwise it is a new file, which has only that name.
-                _target(path).unlink(missing_ok=True)
-                path.unlink(missing_ok=True)
+                path.unlink(missing_ok=True)  # Of a link, only the link goes.
         # An old set goes first, so that a kill here cannot leave a mixture of old and new.
         for target in targets[1:]:
             target.unlink(missing_ok=True)

@@ -53,6 +53,7 @@ class Heading:
     bits: int = 32
     split_products: bool = False
     telescope_id: int | None = None
+    stretch: int | None = None  # its number, if the output rolls over
 
     @property
     def start(self) -> Instant | None:

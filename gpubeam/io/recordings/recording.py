@@ -150,7 +150,7 @@ class Recording:
         """
         band = as_frequencies(frequencies)
         stated = Description(
-            sample_time=as_size("sample_time", sample_time, "s"),
+            sample_time=as_size("sample_time", float(as_exact("sample_time", sample_time, "s"))),
             n_pol=n_pol,
             conjugate=conjugate,
             n_antennas=n_antennas,
@@ -213,7 +213,7 @@ class Recording:
 
     def _counted_blocks(self, channels: slice, most: int) -> Iterator[Block]:
         losses = self._contents.losses
-        if self.paths:
+        if self.paths or self._is_lent:
             losses.total = Losses()
         self._listen_alone(channels, None)
         with closing(self):
@@ -313,11 +313,21 @@ def _frequencies(
     return listed
 
 
+def _warn_if_too_slow(sample_time: float, frequencies: FloatArray) -> None:
+    """Channels may be picked from far apart, so only a time of over a second or so is odd."""
+    spacing = np.abs(np.diff(frequencies)).min()
+    if sample_time >= 1 and spacing * sample_time > 100:
+        message = f"{option('sample_time')} is in seconds, and got {sample_time:g}"
+        warnings.warn(message, stacklevel=2)
+
+
 def _sample_time(name: str, header: Header, stated: Description, width: float | None) -> Fraction:
     """It is exact, since a start may lie 10¹³ samples after its header's epoch."""
     seconds = header.sample_time
     if stated.sample_time is not None:
         seconds = as_exact("sample_time", stated.sample_time)
+        if width is None and header.frequencies is not None and len(header.frequencies) > 1:
+            _warn_if_too_slow(stated.sample_time, header.frequencies)
         if width and not 0.01 < abs(width) * seconds < 100:
             warnings.warn(
                 f"{option('sample_time')} is in seconds, and got {stated.sample_time:g}; channels "

@@ -39,8 +39,10 @@ def file_names(output: Path, heading: Heading) -> list[Path]:
     return names.beam_names(output, heading.beams.power.shape[-1])
 
 
-def is_own(path: Path, output: Path) -> bool:
-    return b"\nINSTRUMENT       gpubeam\n" in first_bytes(path)
+def is_own(path: Path, output: Path, stretch: int | None) -> bool:
+    header = first_bytes(path, dada_header.HEADER_BYTES)
+    is_a_stretch = b"\nSTRETCH " in header
+    return b"\nINSTRUMENT       gpubeam\n" in header and is_a_stretch == (stretch is not None)
 
 
 def open_writer(paths: Sequence[Path], heading: Heading) -> Writer:
@@ -72,6 +74,8 @@ class _DadaWriter:
             "RESOLUTION": 2 * n_channels * n_pol,
             **dada_header.time_keys(heading),
         }
+        if heading.stretch is not None:
+            shared["STRETCH"] = heading.stretch
         if not math.isclose(oversampling := 1 / (step * beams.time_step), 1, rel_tol=2e-3):
             shared["OS_FACTOR"] = Fraction(oversampling).limit_denominator(1000)
         self._keys = [shared | dada_header.source_keys(heading, beam) for beam in range(len(paths))]

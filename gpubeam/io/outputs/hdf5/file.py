@@ -48,7 +48,7 @@ def file_names(output: Path, heading: Heading) -> list[Path]:
     return [output]
 
 
-def is_own(path: Path, output: Path) -> bool:
+def is_own(path: Path, output: Path, stretch: int | None) -> bool:
     try:
         with open_hdf5(path) as file:
             is_beams = as_text(file.attrs["format"]) == FORMAT
