@@ -119,7 +119,7 @@ def plot_localization(
     result: Localization, *, truth: ArrayLike | None = None, axes: Any = None
 ) -> Any:
     """The 1, 2 and 3 σ error ellipses; for a line of antennas, bands."""
-    if not result.converged:
+    if not result.converged and not result.doubts:
         raise ValueError(f"there is no position to draw: {result.message}")
     axes = _axes(axes)
     major, minor, bearing = result.ellipse

@@ -27,12 +27,16 @@ class Sky:
     noise_drift: float = 1.0  # on over off
     gain_drift: float = 1.0
     bandpass: float | np.ndarray = 1.0
+    others: tuple = ()  # directions and powers of sources that are on with the burst
+    phase_error: float = 0.0  # of which localize is not told
+    front: object = None  # from the array, the band and a generator to the burst's voltages
     options: dict = field(default_factory=dict)  # of localize; they also shape the data
 
     def localize(self, rng, n_on=256, n_off=1024):
         array, band = self.array, np.linspace(400e6, 450e6, self.n_channels)
         positions, n = array.positions + array.residuals, array.n_antennas
-        phases = rng.normal(0, self.options.get("phase_error", 0), n)
+        stated = self.options.get("phase_error", 0)
+        phases = rng.normal(0, self.phase_error or (0 if np.ndim(stated) else stated), n)
         gains = self.options.get("gains", 1) * np.exp(1j * phases)
 
         def covariance(direction, power):
@@ -50,7 +54,12 @@ class Sky:
             return gb.beams_from_visibilities(array, x @ x.conj().swapaxes(1, 2) / n_samples)
 
         steady = covariance(BURST, 0) + sum(covariance(*source) for source in self.steady)
-        on = self.noise_drift * np.eye(n) + steady + covariance(BURST, self.power)
+        burst = covariance(BURST, self.power)
+        if self.front is not None:
+            fields = self.front(array, band, rng)
+            burst = self.power * fields[:, :, None] * fields[:, None].conj()
+        burst = burst + sum(covariance(*source) for source in self.others)
+        on = self.noise_drift * np.eye(n) + steady + burst
         return gb.localize(
             array,
             band,
@@ -79,6 +88,55 @@ def count_false_alarms(sky, n_trials):
     return sum(sky.localize(rng).converged for _ in range(n_trials))
 
 
+def count_doubts(sky, n_trials):
+    """In how many trials something is seen, and in how many of those it is doubted."""
+    rng = np.random.default_rng(2019)
+    results = [sky.localize(rng) for _ in range(n_trials)]
+    n_doubted = sum(bool(found.doubts) for found in results)
+    return n_doubted + sum(found.converged for found in results), n_doubted
+
+
+def far_wave(array, band, direction=BURST):
+    return np.exp(2j * np.pi * np.outer(band, array.positions @ unit_vectors(direction)[0]) / C)
+
+
+def emitter_at(*place):
+    """A spherical wave, from so many metres off the array's centre."""
+
+    def front(array, band, rng):
+        distances = np.linalg.norm(array.positions - array.positions.mean(axis=0) - place, axis=1)
+        return np.exp(-2j * np.pi * np.outer(band, distances) / C) * distances.mean() / distances
+
+    return front
+
+
+def without_gains(array, band, rng):
+    return far_wave(array, band) * np.exp(2j * np.pi * rng.random(array.n_antennas))
+
+
+def through_cables(array, band, rng):
+    delays = rng.uniform(0, 1e-7, array.n_antennas)
+    return far_wave(array, band) * np.exp(2j * np.pi * np.outer(band, delays))
+
+
+def shuffled(array, band, rng):
+    return far_wave(array, band)[:, rng.permutation(array.n_antennas)]
+
+
+def in_one_row(array, band, rng):
+    return np.tile(array.cells[:, 0] == 2, (len(band), 1))
+
+
+WRONG = {
+    "No gains": Sky(power=0.3, front=without_gains),
+    "No gains, faint": Sky(power=0.05, front=without_gains),
+    "Cables of up to 100 ns": Sky(power=3, front=through_cables),
+    "Antennas shuffled": Sky(power=0.3, front=shuffled),
+    "No gains, snapped array": Sky(SNAPPED, power=0.3, front=without_gains),
+    "Emitter over the array": Sky(power=0.3, front=emitter_at(0.5, 0.3, 0.1)),
+    "Emitter beside the array": Sky(power=0.3, front=emitter_at(2, 1, 0.2)),
+    "Pickup in one row": Sky(power=0.5, front=in_one_row),
+}
 STEADY = (((-0.4, 0.5), 0.1),)
 BURSTS = {
     "Flat spectrum": Sky(),

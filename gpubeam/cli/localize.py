@@ -10,7 +10,7 @@ import rich_click as click
 
 from gpubeam.cli import options
 from gpubeam.cli.config import config_option
-from gpubeam.cli.messages import ProgressBar, print_facts
+from gpubeam.cli.messages import ProgressBar, print_facts, say
 from gpubeam.cli.parsing import FILE, FILE_OR_PIPE, Items, flag, panel
 from gpubeam.geometry.directions import angles_from_directions
 
@@ -41,7 +41,8 @@ burst_options = panel(
         "--phase-error",
         type=float,
         default=0.0,
-        help="Each antenna's phase error after calibration, in radians rms.",
+        help="Each antenna's phase error after calibration, in radians rms. By default the "
+        "file of gains tells.",
     ),
     flag(
         "--refine",
@@ -70,13 +71,15 @@ def command(source: Path, as_json: bool, **values: Any) -> int:
       gpubeam localize obs.0000.raw --antennas antennas.csv \\
         --on 0.005,0.007 --dm 10
 
-    The exit status is 3 if no source is found.
+    The exit status is 3 if no source is found, or if the best fit is doubted.
     """
     from gpubeam.tasks.localize import localize_recording
 
     options.keep_to_chosen_gpu(values)
     with ProgressBar() as progress:
         finding = localize_recording(source, **values, progress=progress)
+    for doubt in finding.position.doubts:
+        say("warning", doubt)
     report = _report(finding)
     if as_json:
         click.echo(json.dumps(report, indent=2, allow_nan=False))
@@ -95,6 +98,7 @@ def _report(finding: "Finding") -> dict[str, Any]:
     report: dict[str, Any] = {
         "converged": result.converged,
         "message": result.message,
+        "doubts": result.doubts,
         "snr": result.snr,
         "false_alarm": result.false_alarm,
         "on": finding.on,
@@ -104,7 +108,7 @@ def _report(finding: "Finding") -> dict[str, Any]:
         "samples": {"on": finding.n_on, "off": finding.n_off},
         "flagged": None if tally is None else tally.share(tally.n_flagged),
     }
-    if not result.converged:
+    if not result.converged and not result.doubts:
         return report
     directions = np.vstack([result.direction, result.aliases])
     columns = dict(zip(("east", "north", "up"), directions.T, strict=True))
@@ -125,6 +129,9 @@ def _report(finding: "Finding") -> dict[str, Any]:
             alias | {"likelihood": p} for alias, p in zip(aliases, likelihoods, strict=True)
         ],
         "band": result.band,
+        "misfit": result.misfit,
+        "misfit_sigma": result.misfit_sigma,
+        "phase_error": result.phase_error,
         "mjd": finding.mjd,
     }
 
@@ -143,8 +150,11 @@ def _describe(report: dict[str, Any]) -> dict[str, str]:
             "--on {:.6g},{:.6g} ".format(*report["on"])
             + f"--dm {report['dispersion_measure']:.5g}, of {report['trials']:,.0f} trials"
         )
-    if not report["converged"]:
+    if "direction" not in report:
         return facts
+    facts["misfit"] = "{misfit:.2g} of what is explained, at {misfit_sigma:.1f} σ".format(**report)
+    if report["phase_error"]:
+        facts["phase error"] = f"{report['phase_error']:.2g} rad rms, which the ellipse allows for"
     facts["band"] = "{:.6g} to {:.6g} MHz".format(*(end / 1e6 for end in report["band"]))
     found, ellipse, aliases = report["direction"], report["ellipse"], report["aliases"]
     facts["direction"] = "east {east:+.6f}, north {north:+.6f}".format(**found)

@@ -8,27 +8,37 @@ import numpy as np
 import scipy.fft
 import scipy.sparse
 
-from gpubeam.checks import as_complex, broadcast
+from gpubeam.checks import as_complex, as_positive, broadcast
 from gpubeam.dtypes import AnyArray, BoolArray, ComplexArray, FloatArray, IntArray, Shape
 from gpubeam.geometry.array import AntennaArray, as_positions, cell_offsets
 from gpubeam.weights.baselines import last_axes
 
 
-def live_inputs(gains: Any, n_channels: int, n_antennas: int) -> BoolArray:
-    """(channel, pol, antenna), true where a gain is not zero. Its size only undoes a receiver's."""
+def live_inputs(gains: Any, n_channels: int, n_antennas: int, weights: Any = None) -> FloatArray:
+    """Each input's weight in the beams (channel, pol, antenna), which is zero where its gain is.
+
+    The size of a gain does not count, since it only undoes a receiver's.
+    """
+    values = np.array(1.0) if weights is None else as_positive("weights", weights, or_zero=True)
     is_live = np.array(True) if gains is None else as_complex("gains", gains) != 0
-    n_pol = min(2, is_live.shape[-2]) if is_live.ndim > 1 else 1
-    return broadcast("gains", is_live, (n_channels, n_pol, n_antennas), "(channel, pol, antenna)")
+    pol_axes = [table.shape[-2] for table in (values, is_live) if table.ndim > 1]
+    shape = (n_channels, min(2, max(pol_axes, default=1)), n_antennas)
+    values = broadcast("weights", values, shape, "(channel, pol, antenna)")
+    values = values * broadcast("gains", is_live, shape, "(channel, pol, antenna)")
+    # Their scale is free. With a mean of 1, the live ones sum to their number.
+    sums = values.sum(axis=(1, 2), keepdims=True).clip(1e-300)
+    return np.asarray(values * np.count_nonzero(values, axis=(1, 2), keepdims=True) / sums)
 
 
 class LiveAntennas:
     """`array` holds those that are live in any channel. The other attributes start with a channel.
 
     A beam is the mean of its polarizations, in which noise goes as the number of live antennas
-    and a source as its square.
+    and a source as its square. An input that is weighted by one over its noise counts as that
+    share of an antenna, for the source and for the noise alike.
     """
 
-    def __init__(self, array: AntennaArray, live: BoolArray) -> None:
+    def __init__(self, array: AntennaArray, live: FloatArray) -> None:
         n_channels = len(live)
         live = live[:1] if (live == live[0]).all() else live
         ever = live.any(axis=(0, 1))
@@ -51,6 +61,9 @@ class LiveAntennas:
         in_cells = self._on_cells(inputs.reshape(-1, ever.sum()), self.array.shape)
         at_zero = (in_cells**2).reshape(len(inputs), -1).sum(axis=1)
 
+        # (channel, pol, antenna) the weights, and whether all channels have the same.
+        self.inputs = each_channel(inputs)
+        self.is_constant = len(inputs) == 1
         # The share of each antenna in a source's signal; (channel, antenna), summing to 1.
         self.shares = each_channel(np.einsum("cp,cpa->ca", counts, inputs) / n_pairs[:, None])
         # A source's beam over its power at one antenna, which is n if all n antennas are live.
@@ -64,7 +77,7 @@ class LiveAntennas:
 
     def take(self, channels: BoolArray | IntArray) -> Self:
         some = copy.copy(self)
-        for name in ("shares", "gain", "zero_share", "moments", "sample_share"):
+        for name in ("inputs", "shares", "gain", "zero_share", "moments", "sample_share"):
             setattr(some, name, getattr(self, name)[channels])
         return some
 

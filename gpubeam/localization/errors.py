@@ -87,11 +87,20 @@ def covariance(
     offsets = antennas.centred @ slopes
     pulls = 2 * (weights * source * rates)[:, None] * antennas.shares
     pulls = pulls.sum(axis=0)[:, None] * offsets - pulls.T @ (antennas.shares @ offsets)
+    # An input that has less weight, for its noise, has a larger error in its phase.
+    inputs = antennas.inputs[weights > 0].mean(axis=(0, 1))
+    pulls /= np.sqrt(np.where(inputs > 0, inputs / inputs[inputs > 0].mean(), 1))[:, None]
     inverse = np.linalg.inv(curvature + 1e-12 * np.trace(curvature) * np.eye(len(curvature)))
     return np.asarray(
         inverse @ (variance + phase_error**2 * pulls.T @ pulls) @ inverse
         + 1e-30 * np.eye(len(inverse))
     )
+
+
+def lasting_phase_error(search: MatchedFilter, signals: FloatArray, each: FloatArray) -> FloatArray:
+    """The phase error of all channels alike that moves a source as far as independent ones do."""
+    pulls = signals.clip(0) * search.waves
+    return np.asarray(np.linalg.norm(pulls * each) / max(pulls.sum(), 1e-300))
 
 
 def _measured_curvature(

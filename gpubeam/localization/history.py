@@ -54,6 +54,11 @@ class History:
         """The bins' centres at the highest frequency, in seconds."""
         return self._start + (np.arange(len(self.counts)) + 0.5) * self.bin_seconds
 
+    @property
+    def span(self) -> Span:
+        """All the time that a trial may take in, in seconds at the highest frequency."""
+        return self._start, self._start + len(self.counts) * self.bin_seconds
+
     def add(self, power: FloatArray, counts: IntArray, times: FloatArray) -> None:
         if self._sums is None:
             with tempfile.TemporaryFile() as file:

@@ -6,7 +6,7 @@ from typing import Protocol
 import numpy as np
 
 from gpubeam.checks import check_limit
-from gpubeam.dtypes import BoolArray, ComplexArray, FloatArray
+from gpubeam.dtypes import ComplexArray, FloatArray
 from gpubeam.geometry.array import SPEED_OF_LIGHT, AntennaArray, steering_vectors
 from gpubeam.geometry.grid import BeamGrid
 from gpubeam.localization.gate import Sum
@@ -21,7 +21,7 @@ class Request:
     """The options of `localize` that hold for every gate that is tried."""
 
     guess: FloatArray | None = None
-    phase_error: float = 0.0
+    phase_error: FloatArray | float = 0.0
     n_trials: float = 1.0
 
 
@@ -44,7 +44,7 @@ class Measure(Protocol):
 
 class FftBeams:
     def __init__(
-        self, array: AntennaArray, frequencies: FloatArray, live: BoolArray, n_pol: int
+        self, array: AntennaArray, frequencies: FloatArray, live: FloatArray, n_pol: int
     ) -> None:
         self.array, self.frequencies, self._live, self._n_pol = array, frequencies, live, n_pol
 
@@ -65,7 +65,7 @@ class FftBeams:
             background=off.mean(),
             n_samples=on.counts * self._n_pol,
             background_samples=off.counts * self._n_pol,
-            gains=self._live,
+            weights=self._live,
             guess=request.guess,
             phase_error=request.phase_error,
             n_trials=request.n_trials,
@@ -85,7 +85,7 @@ class Pairs:
     """
 
     def __init__(
-        self, positions: FloatArray, frequencies: FloatArray, live: BoolArray, n_pol: int
+        self, positions: FloatArray, frequencies: FloatArray, live: FloatArray, n_pol: int
     ) -> None:
         self.array = AntennaArray.from_positions(
             positions, cell_size=SPEED_OF_LIGHT / frequencies.max() / 4

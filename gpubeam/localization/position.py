@@ -1,11 +1,11 @@
 """The position of a point source, by maximum likelihood on FFT beams."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from gpubeam.checks import as_count, as_frequencies, as_size
+from gpubeam.checks import as_count, as_frequencies, as_positive, as_size
 from gpubeam.dtypes import BoolArray, FloatArray, IntArray
 from gpubeam.geometry.array import SPEED_OF_LIGHT, AntennaArray
 from gpubeam.geometry.directions import as_direction
@@ -14,6 +14,7 @@ from gpubeam.localization import errors
 from gpubeam.localization.antennas import LiveAntennas, live_inputs
 from gpubeam.localization.climbing import climb, sharpness
 from gpubeam.localization.detection import FALSE_ALARM, GUESS_REACH, MAP_LOSS, Detection, Searcher
+from gpubeam.localization.doubts import judge, loud_channels
 from gpubeam.localization.matched_filter import MatchedFilter
 from gpubeam.localization.nearest import fill_far, fit_near, near_beams
 from gpubeam.localization.observation import Observation, finite_channels, observe
@@ -22,6 +23,8 @@ from gpubeam.localization.spectrum import fit_spectra
 from gpubeam.sensitivity.response import alias_directions
 from gpubeam.weights.conversions import as_beams, with_channel_axis
 
+MOST_IN_LOUD = 0.8  # A source with more of its signal in a few loud channels may be interference.
+SAME_PLACE = 5.0  # standard errors
 TIE = 0.5  # in log likelihood: one standard deviation
 EXCLUDED = 1e-4  # in likelihood
 _ZENITH = np.array([0.0, 0.0, 1.0])
@@ -45,6 +48,12 @@ class Localization:
     # (channel,) its power at one antenna over the noise; NaN in channels that were left out
     spectrum: FloatArray | None = None
     false_alarm: float = 1.0  # about the chance that noise alone gives such a peak
+    # Why one far source does not explain the data, and what to try. If there are any, `converged`
+    # is false, and the other fields show the best fit.
+    doubts: list[str] = field(default_factory=list)
+    misfit: float = 0.0  # the χ² that the source leaves beyond noise, over the χ² that it explains
+    misfit_sigma: float = 0.0  # how significant that is
+    phase_error: float = 0.0  # radians rms that the ellipse allows for: as given, or as measured
 
 
 def localize(
@@ -59,8 +68,9 @@ def localize(
     background_samples: ArrayLike | None = None,
     nearest: int | None = None,
     gains: ArrayLike | None = None,
-    phase_error: float = 0.0,
+    phase_error: ArrayLike = 0.0,
     n_trials: float = 1.0,
+    weights: ArrayLike | None = None,
 ) -> Localization:
     """Finds a point source in unwindowed FFT beams, jointly over their channels.
 
@@ -86,11 +96,15 @@ def localize(
         With `guess` the other beams are never read, and only the sky near it is searched.
     gains : broadcast to (channel, pol, antenna)
         Those that formed the beams. Antennas whose gain was zero do not count in the errors.
-    phase_error
-        What calibration leaves in each antenna's phase, in radians rms. It widens the errors.
+    phase_error : number, (channel,) or (channel, pol)
+        What calibration leaves in each antenna's phase, in radians rms. It widens the errors. A
+        number is an error that all channels share. An array, such as `Calibration.phase_error`,
+        holds errors that are independent.
     n_trials
         How many independent sets of beams, as of other times, these were picked from. It raises
         the chance of a false alarm.
+    weights : broadcast to (channel, pol, antenna)
+        If the gains were multiplied by weights that go as one over each input's noise, those.
     """
     hertz = as_frequencies(frequencies)
     values = with_channel_axis(array, as_beams(array, beams), len(hertz))
@@ -99,16 +113,49 @@ def localize(
             f"beams must be (channel, *fft_shape), got {values.shape}; average time first"
         )
     seen = observe(hertz, values, background, n_samples, background_samples, spectrum)
-    return _locate(
-        array,
-        seen,
-        live_inputs(gains, len(hertz), array.n_antennas),
+    query = _Query(
+        array=array,
+        live=live_inputs(gains, len(hertz), array.n_antennas, weights),
         guess=None if guess is None else as_direction(guess, "guess"),
         nearest=None if nearest is None else as_count("nearest", nearest, minimum=3),
-        phase_error=as_size("phase_error", phase_error, "rad", or_zero=True),
-        splits_band=spectrum is None,
+        phase_errors=_as_phase_errors(phase_error, len(hertz)),
+        fits_spectrum=spectrum is None,
         n_trials=_as_trials(n_trials),
     )
+    if query.guess is not None and query.nearest is not None:
+        seen = fill_far(seen, *near_beams(array, seen, query.guess, query.nearest))
+    search = _make_filter(array, finite_channels(seen), query.live)
+    found = _locate(search, query, tries_windows=query.fits_spectrum)
+    if query.fits_spectrum and (found.converged or found.doubts):
+        return _without_interference(search, query, found) or found
+    return found
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class _Query:
+    """The checked options of `localize`. Arrays have all the channels that it was given."""
+
+    array: AntennaArray
+    live: FloatArray  # (channel, pol, antenna) weights
+    guess: FloatArray | None
+    nearest: int | None
+    phase_errors: FloatArray  # one for all channels, or (channel,) independent ones
+    fits_spectrum: bool
+    n_trials: float
+
+
+def _as_phase_errors(value: ArrayLike, n_channels: int) -> FloatArray:
+    errors = as_positive("phase_error", value, "rad", or_zero=True)
+    if errors.shape in ((), (1,)):
+        return errors.reshape(())
+    if errors.ndim > 2 or len(errors) != n_channels:
+        raise ValueError(
+            f"phase_error must be a number, or have shape (channel={n_channels},) or "
+            f"(channel, pol); got {errors.shape}"
+        )
+    by_pol = errors.reshape(n_channels, -1)
+    n_pol = np.count_nonzero(by_pol, axis=1).clip(1)
+    return np.asarray(np.linalg.norm(by_pol, axis=1) / n_pol)
 
 
 def _as_trials(n_trials: float) -> float:
@@ -118,27 +165,45 @@ def _as_trials(n_trials: float) -> float:
     return count
 
 
-def _locate(
-    array: AntennaArray,
-    seen: Observation,
-    live: BoolArray,
-    *,
-    guess: FloatArray | None,
-    nearest: int | None,
-    phase_error: float,
-    splits_band: bool,
-    n_trials: float,
-) -> Localization:
-    """`live` is (channel, pol, antenna), of all the channels that `seen` was made from."""
-    if guess is not None and nearest is not None:
-        seen = fill_far(seen, *near_beams(array, seen, guess, nearest))
-    search = _make_filter(array, finite_channels(seen), live)
+def _without_interference(
+    search: MatchedFilter, query: _Query, first: Localization
+) -> Localization | None:
+    """A broad source, if a signal in a few loud channels has taken its place or spoiled its fit."""
+    assert first.spectrum is not None
+    signals = first.spectrum[search.seen.channels] ** 2 * search.n_on
+    in_few = np.sort(signals)[-(len(signals) // 4 + 1) :].sum()
+    if first.converged and in_few < MOST_IN_LOUD * signals.sum():
+        return None
+    is_loud = loud_channels(search)
+    if not is_loud.any():
+        return None
+    quiet = MatchedFilter(search.antennas.take(~is_loud), search.seen.take(~is_loud))
+    broad = _locate(quiet, query, tries_windows=False)
+    if not broad.converged or (first.converged and _is_preferred(first, broad, query.guess)):
+        return None
+    lowest = search.seen.frequencies[is_loud][0] / 1e6
+    left_out = f"{is_loud.sum():,} loud channels from {lowest:.6g} MHz are left out as interference"
+    return replace(broad, message=f"{broad.message}; {left_out}")
+
+
+def _is_preferred(narrow: Localization, broad: Localization, guess: FloatArray | None) -> bool:
+    """Whether a narrow source is only the broad one's brightest part, or is what a guess means."""
+    if guess is not None and narrow.direction @ guess > broad.direction @ guess:
+        return True
+    misses = np.vstack([broad.direction, broad.aliases]) - narrow.direction
+    error = max(size for size in (*broad.ellipse[:2], *narrow.ellipse[:2]) if np.isfinite(size))
+    return bool(np.linalg.norm(misses[:, :2], axis=1).min() < SAME_PLACE * error)
+
+
+def _locate(search: MatchedFilter, query: _Query, *, tries_windows: bool) -> Localization:
+    """With `tries_windows`, parts of the band are searched if the whole of it shows nothing."""
+    guess, nearest, splits_band = query.guess, query.nearest, query.fits_spectrum
     grid = SkyGrid(search.array, search.waves)
     if guess is not None and (nearest is not None or grid.is_too_large):
         grid = SkyGrid(search.array, search.waves, guess, GUESS_REACH + 1)
     grid.check_size()
     searcher = Searcher(search, grid, guess)
-    detection = searcher.detect(n_trials, splits_band=splits_band)
+    detection = searcher.detect(query.n_trials, splits_band=tries_windows)
     toward = _ZENITH if guess is None else guess
     if detection.false_alarm > FALSE_ALARM:
         snr = search.evidence(detection.cosines[None]).snr(detection.weights)
@@ -168,9 +233,17 @@ def _locate(
     images = search.frame.mirrored(directions)
     directions = np.where(is_mirrored[:, None] & np.isfinite(images), images, directions)
     directions = _above_horizon(directions)
+    # Only off-source beams take the steady sky out, and a guess may pick one of several sources.
+    allows_others = search.background is None or guess is not None
+    fitted = search.frame.directions(cosines[0], toward)
+    misfit, doubts = judge(search, weights, fitted, grid if allows_others else None)
+    given = query.phase_errors
+    if given.ndim:
+        given = errors.lasting_phase_error(search, signals, given[search.seen.channels])
+    phase_error = max(float(given), misfit.phase_error)
     own = errors.covariance(search, weights, found, peak, phase_error)
     covariance, ellipse = errors.on_the_sky(search.frame, own, peak)
-    spectrum = np.full(len(live), np.nan)
+    spectrum = np.full(len(query.live), np.nan)
     spectrum[search.seen.channels] = fit_spectra(search, found, splits_band=splits_band).powers[
         :, 0
     ]
@@ -181,11 +254,13 @@ def _locate(
         message = "found along the line of antennas; the cosine across it is unknown"
     if not is_complete and 2 * len(set(order)) > len(peaks):
         message += "; there are more aliases than could be listed"
+    if doubts:
+        message = "doubted: the best fit does not explain the data"
     return Localization(
         direction=directions[0],
         covariance=covariance,
         snr=snr,
-        converged=True,
+        converged=not doubts,
         aliases=directions[1:],
         alias_likelihoods=likelihoods[1:],
         ellipse=ellipse,
@@ -193,10 +268,14 @@ def _locate(
         band=(low, high),
         spectrum=spectrum,
         false_alarm=detection.false_alarm,
+        doubts=doubts,
+        misfit=misfit.share,
+        misfit_sigma=misfit.sigma,
+        phase_error=phase_error,
     )
 
 
-def _make_filter(array: AntennaArray, seen: Observation, live: BoolArray) -> MatchedFilter:
+def _make_filter(array: AntennaArray, seen: Observation, live: FloatArray) -> MatchedFilter:
     antennas = LiveAntennas(array, live[seen.channels])
     has_baseline = antennas.zero_share < 1 - 1e-9
     if not has_baseline.any():

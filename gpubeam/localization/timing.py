@@ -5,23 +5,26 @@ from dataclasses import replace
 import numpy as np
 
 from gpubeam.dtypes import FloatArray
+from gpubeam.localization.gate import Sum
 from gpubeam.localization.history import REACH, History, Trial
 from gpubeam.localization.measures import Measure, Request
 from gpubeam.localization.position import Localization
 
 N_CANDIDATES = 4
+N_BRIGHTEST = 3  # coarse gates that are always searched: the two brightest, and the given one
 
 
 def refine(history: History, measure: Measure, request: Request) -> tuple[Trial, Localization]:
     """Finds directions in a few coarse gates, and then the best of all gates in those beams."""
-    request, candidates = replace(request, n_trials=count_trials(history)), []
-    for trial in _coarse_trials(history):
-        on, off = history.cut(trial)
-        if (on.counts * off.counts).any():
-            candidates.append(measure.locate(on, off, request))
-            if candidates[-1].converged:
-                break
-    candidates.sort(key=lambda found: (not found.converged, -found.snr))
+    request = replace(request, n_trials=count_trials(history))
+    candidates: list[Localization] = []
+    for trial in _coarse_trials(history, measure):
+        if len(candidates) >= N_BRIGHTEST and any(map(_is_seen, candidates)):
+            break
+        candidates.append(measure.locate(*history.cut(trial), request))
+    candidates.sort(key=lambda found: (not found.converged, not found.doubts, -found.snr))
+    if _is_seen(candidates[0]):
+        candidates = list(filter(_is_seen, candidates))
     for _ in range(2):
         _, trial = max(_best_trial(history, measure, found) for found in candidates[:N_CANDIDATES])
         candidates = [measure.locate(*history.cut(trial), request)]
@@ -43,12 +46,32 @@ def count_trials(history: History) -> float:
     return float(n_arrivals @ n_sweeps)
 
 
-def _coarse_trials(history: History) -> list[Trial]:
-    """Gates of the given width, with the nearest to the given one first."""
+def _is_seen(found: Localization) -> bool:
+    return found.converged or bool(found.doubts)
+
+
+def _coarse_trials(history: History, measure: Measure) -> list[Trial]:
+    """Gates of the given width: those with the brightest FFT beams, and then the nearest."""
     first, width, _ = history.given
     sweeps = [sweep for sweep in history.sweeps if sweep % (2 * width) == 0]
     trials = [Trial(first + k * width, width, s) for k in range(-REACH, REACH + 1) for s in sweeps]
-    return sorted(trials, key=lambda trial: abs(trial.first - first) + abs(trial.sweep) / 2)
+    trials.sort(key=lambda trial: abs(trial.first - first) + abs(trial.sweep) / 2)
+    brightness = {}
+    for trial in trials:
+        on, off = history.cut(trial)
+        if (on.counts * off.counts).any():
+            brightness[trial] = _brightness(measure, on, off)
+    brightest = sorted(brightness, key=lambda trial: -brightness[trial])[: N_BRIGHTEST - 1]
+    return brightest + [trial for trial in brightness if trial not in brightest]
+
+
+def _brightness(measure: Measure, on: Sum, off: Sum) -> float:
+    """The highest FFT beam of the excess, in units of its noise, in the median channel."""
+    levels = measure.level(off.mean())
+    is_used = (on.counts > 0) & (levels > 0)
+    excess = measure.beams(on.mean() - off.mean()).reshape(len(levels), -1)[is_used]
+    peaks = (excess.max(axis=1) - excess.mean(axis=1)) / levels[is_used]
+    return float(np.median(peaks * np.sqrt(on.counts[is_used]))) if is_used.any() else 0.0
 
 
 def _best_trial(history: History, measure: Measure, found: Localization) -> tuple[float, Trial]:

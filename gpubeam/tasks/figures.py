@@ -117,8 +117,9 @@ def burst_page(
         middle.plot(*found.aliases.T[:2], "s", color="tab:orange", **marks)
     middle.legend(loc="upper right", fontsize="small", markerscale=0.6)
 
-    if found.converged:
-        plot_localization(found, axes=right).set_title("Its position")
+    if found.converged or found.doubts:
+        title = "The best fit, which is doubted" if found.doubts else "Its position"
+        plot_localization(found, axes=right).set_title(title)
     else:
         right.text(0.5, 0.5, found.message.replace(": ", ":\n"), ha="center", va="center")
         right.set_axis_off()

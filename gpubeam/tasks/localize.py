@@ -4,7 +4,7 @@ import importlib.util
 import math
 import os
 import warnings
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import ExitStack
 from dataclasses import dataclass, replace
 from pathlib import Path
@@ -70,7 +70,8 @@ class _Beams:
     time_step: float
     tally: Tally | None = None
     start_mjd: float | None
-    rows: Iterator[OutputRows]  # of what the measure takes
+    # Gives rows of what the measure takes. The flagger spares a burst in the span that it is given.
+    read: Callable[[Span], Iterator[OutputRows]]
 
 
 def localize_recording(
@@ -123,7 +124,8 @@ def _find(beams: _Beams, settings: LocalizeSettings, request: Request) -> Findin
         require_astropy()
     gate = Gate(measure.frequencies, burst.on, burst.off, burst.dispersion_measure)
     history = History(gate, beams.time_step) if burst.refine or settings.plot else None
-    _read(beams, gate, history)
+    spared = history.span if history is not None and burst.refine else burst.on
+    _read(beams.read(spared), gate, history)
 
     span, dispersion_measure, n_trials, sweep = burst.on, burst.dispersion_measure, 1.0, 0
     on, off = gate.sums()
@@ -170,9 +172,9 @@ def _check_page(settings: LocalizeSettings) -> None:
         Staging([settings.plot], input_files(settings.input), settings.overwrite)
 
 
-def _read(beams: _Beams, gate: Gate, history: History | None) -> None:
+def _read(rows: Iterator[OutputRows], gate: Gate, history: History | None) -> None:
     last_time = max(gate.last_time, 0 if history is None else history.last_time)
-    for power, counts, times, _ in beams.rows:
+    for power, counts, times, _ in rows:
         counts = gate.add(power, counts, times)
         if history is not None:
             history.add(power, counts, times)
@@ -235,7 +237,7 @@ def _saved(path: Path, settings: LocalizeSettings) -> _Beams:
         site=head.site if given.array.site is None else Site(*given.array.site),
         time_step=head.time_step,
         start_mjd=head.start_mjd if start is None else start.mjd,
-        rows=_intensities(path),
+        read=lambda spared: _intensities(path),
     )
 
 
@@ -266,10 +268,10 @@ def _recorded(settings: LocalizeSettings, progress: Progress, cleanup: ExitStack
     cleanup.enter_context(recording).listen(progress.tell)
     delays = dispersion_delays(band, settings.burst.dispersion_measure)
 
-    def is_on(samples: IntArray) -> BoolArray:
-        return within(samples[:, None] * recording.sample_time - delays, (start, end))
+    def read(spared: Span) -> Iterator[OutputRows]:
+        def is_on(samples: IntArray) -> BoolArray:
+            return within(samples[:, None] * recording.sample_time - delays, spared)
 
-    def rows() -> Iterator[OutputRows]:
         progress.start(recording.n_samples)
         for rows, n_samples, news in stream(stage, Stop(), burst=is_on):
             tally.add(news)
@@ -283,5 +285,5 @@ def _recorded(settings: LocalizeSettings, progress: Progress, cleanup: ExitStack
         time_step=stage.time_step,
         tally=tally,
         start_mjd=recording.start_mjd,
-        rows=rows(),
+        read=read,
     )

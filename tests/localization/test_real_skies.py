@@ -90,15 +90,15 @@ def test_saved_beams_remember_which_antennas_were_flagged(gpubeam):
     np.save("gains.npy", np.arange(12) % 4 < 2)
     gpubeam("run obs.0000.raw --antennas antennas.csv --time-average 24 --gains gains.npy -o a.h5")
 
-    def error(source):
-        printed = gpubeam(f"{source} --on 0.002,0.003 --dm 2 --json")
+    def error(source, status=0):
+        printed = gpubeam(f"{source} --on 0.002,0.003 --dm 2 --json", status)
         return json.loads(printed.out)["covariance"][1][1] ** 0.5, printed.err
 
     wanted, _ = error(f"{RECORDING} --gains gains.npy")
     assert error("localize a.h5") == (pytest.approx(wanted, rel=1e-3), "")
     with h5py.File("a.h5", "r+") as file:
         del file["array/live_inputs"]
-    wrong, warning = error("localize a.h5")
+    wrong, warning = error("localize a.h5", 3)  # Half of the antennas seem to see nothing.
     assert wrong != pytest.approx(wanted, rel=0.3) and "give the same --gains" in warning
     assert error("localize a.h5 --gains gains.npy") == (pytest.approx(wanted, rel=1e-3), "")
 
