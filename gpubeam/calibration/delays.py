@@ -1,5 +1,7 @@
 """Each input's delay, from its phases across the band. Phases are never unwrapped."""
 
+from typing import NamedTuple
+
 import numpy as np
 import scipy.fft
 
@@ -36,8 +38,14 @@ def best_delays(frequencies: FloatArray, values: ComplexArray) -> FloatArray:
     return delays
 
 
-def fit_delays(frequencies: FloatArray, responses: ComplexArray) -> tuple[FloatArray, FloatArray]:
-    """Each input's delay about their mean, and the phase that each channel has in common.
+class DelayFit(NamedTuple):
+    delays: FloatArray  # (input,) s about their mean
+    common: FloatArray  # (channel,) the phase that all inputs share
+    agreement: FloatArray  # (channel,) the share of a source that the fitted phases would keep
+
+
+def fit_delays(frequencies: FloatArray, responses: ComplexArray) -> DelayFit:
+    """Fits a delay and a phase to each input.
 
     `responses` (channel, input) are zero where unknown, and each channel's phase is arbitrary.
     Each input is fitted against the beam of all the others, since one reference could be faint.
@@ -55,4 +63,6 @@ def fit_delays(frequencies: FloatArray, responses: ComplexArray) -> tuple[FloatA
     mean_delay = delays[is_live].mean()
     common = np.angle(aligned.sum(axis=1)) - 2 * np.pi * offsets[:, 0] * mean_delay
     is_known = (phasors != 0).sum(axis=0) > 1
-    return np.where(is_known, delays - mean_delay, np.nan), common
+    n_live = np.count_nonzero(phasors, axis=1).clip(1)
+    agreement = np.abs(aligned.sum(axis=1) / n_live) ** 2
+    return DelayFit(np.where(is_known, delays - mean_delay, np.nan), common, agreement)

@@ -1,10 +1,30 @@
 """What both solvers take and give. Every array starts with an axis of independent problems."""
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 
-from gpubeam.dtypes import BoolArray, ComplexArray, FloatArray
+from gpubeam.dtypes import BoolArray, ComplexArray, FloatArray, IntArray
+
+
+class SourceModel(NamedTuple):
+    """The points that stand for the listed sources.
+
+    Where visibilities were turned with one source, the others may be smeared over several points.
+    """
+
+    points: FloatArray  # (n_points, 3) vectors east, north and up
+    owners: IntArray  # (n_points,) the number of each one's source in the list
+
+    @classmethod
+    def of(cls, directions: FloatArray) -> "SourceModel":
+        return cls(directions, np.arange(len(directions)))
+
+    @property
+    def candidates(self) -> IntArray:
+        """The points that may be the brightest in the data: those that are a whole source."""
+        return np.flatnonzero(np.bincount(self.owners)[self.owners] == 1)
 
 
 class GainFit(NamedTuple):
@@ -16,6 +36,29 @@ class GainFit(NamedTuple):
     freedom: FloatArray  # complex degrees of freedom that are left
     n_parameters: FloatArray  # complex ones that were fitted
     has_settled: BoolArray
+    # How well the listed sources fit with these responses. Without sources, all are zero.
+    source_residual: FloatArray  # as `residual`
+    fluxes: FloatArray  # (problem, source), such that a source is a share |γ|² flux of a power
+    rival: FloatArray  # the flux of the strongest thing that they leave unexplained
+    rival_evenness: FloatArray  # 1 if all inputs see that thing alike, and 1/√n if only one does
+
+
+def select(fits: Sequence[GainFit], chosen: IntArray) -> GainFit:
+    """For each problem, the fit that has this number."""
+    places = np.indices(chosen.shape)
+    return GainFit._make(np.stack(values)[(chosen, *places)] for values in zip(*fits, strict=True))
+
+
+def fit_fluxes(normal: FloatArray, matched: FloatArray) -> FloatArray:
+    """Least squares without a negative flux: a source that would have one is left out."""
+    identity, is_free = np.eye(matched.shape[1]), np.ones(matched.shape, bool)
+    ridge = identity * (1e-9 * np.einsum("pkk->p", normal)[:, None, None] + 1e-30)
+    while True:
+        reduced = np.where(is_free[:, :, None] & is_free[:, None], normal + ridge, identity)
+        fluxes = np.linalg.solve(reduced, (matched * is_free)[..., None])[..., 0]
+        if not (fluxes < 0).any():
+            return fluxes
+        is_free &= fluxes >= 0
 
 
 def whiten(visibilities: ComplexArray, live: BoolArray) -> tuple[ComplexArray, FloatArray]:

@@ -40,12 +40,19 @@ class Calibration:
     gains: ComplexArray  # (channel, pol, antenna), to multiply the samples; zero for bad inputs
     delays: FloatArray  # (pol, antenna) s after the mean of the live inputs; NaN where unknown
     chi_square: FloatArray  # (channel, pol), for each degree of freedom
-    converged: BoolArray  # (channel, pol): the fit settled, saw the sky, and kept most inputs
+    converged: BoolArray  # (channel, pol): the model fits, and most inputs were kept
     dead: BoolArray  # (pol, antenna): no power, or little of the sky
     hot: BoolArray  # (pol, antenna): far more noise than the others
     message: str
     frequencies: FloatArray | None = None  # (channel,) Hz; None for a plain array of gains
     antenna_names: list[str] | None = None
+    doubts: list[str] = field(default_factory=list)  # why the model does not fit, and what to try
+    # (channel, pol, antenna) each input's power after its gain, without that of the calibrators
+    noise: FloatArray | None = None
+    phase_error: FloatArray | None = None  # (channel, pol) radians rms, of each input
+    # (channel, pol) the strongest thing that the listed sources leave, over the brightest of them
+    rival: FloatArray | None = None
+    mjd: float | None = None  # the middle of the data, if that is known
     # pyuvdata's files also number their antennas, and a table may use those numbers as names.
     _antenna_numbers: list[str] | None = field(default=None, repr=False)
 

@@ -2,19 +2,30 @@
 
 import numpy as np
 
-from gpubeam.calibration.fitting import GainFit, ratio, relative_change, sum_of_squares, tolerance
-from gpubeam.dtypes import BoolArray, ComplexArray, FloatArray
+from gpubeam.calibration.fitting import (
+    GainFit,
+    SourceModel,
+    fit_fluxes,
+    ratio,
+    relative_change,
+    select,
+    sum_of_squares,
+    tolerance,
+)
+from gpubeam.dtypes import BoolArray, ComplexArray, FloatArray, IntArray
 from gpubeam.geometry.array import SPEED_OF_LIGHT, steering_vectors
 
 MAX_STEPS = 400
+POWER_STEPS = 6  # toward a matrix's top eigenvector
 SHORT_BASELINE = 4.0  # wavelengths, below which the Galaxy may outshine the sources
 LEAST_KEPT = 0.1  # of each input's baselines, for the short ones to be left out
 
 
 class SourceSolver:
-    def __init__(self, positions: FloatArray, sources: FloatArray) -> None:
-        self._positions, self._sources = positions - positions.mean(axis=0), sources
+    def __init__(self, positions: FloatArray, sources: SourceModel) -> None:
+        self._positions = positions - positions.mean(axis=0)
         self._lengths = np.linalg.norm(positions[:, None] - positions, axis=2)
+        self.sources: SourceModel | None = sources
 
     def solve(
         self,
@@ -22,13 +33,23 @@ class SourceSolver:
         live: BoolArray,
         frequencies: FloatArray,
         start: ComplexArray | None,
-    ) -> GainFit:
-        """Short baselines are left out if they fit worse, and spoil the fit of the long ones."""
-        fields = steering_vectors(self._positions, frequencies, self._sources).swapaxes(1, 2)
+    ) -> list[GainFit]:
+        """The fit from `start`, or else one for each source that may be the brightest.
+
+        Short baselines are left out if they fit worse, and spoil the fit of the long ones.
+        """
+        assert self.sources is not None
+        candidates = self.sources.candidates
+        fields = steering_vectors(self._positions, frequencies, self.sources.points).swapaxes(1, 2)
         fields = np.ascontiguousarray(fields, coefficients.dtype)
         pairs = live[:, :, None] & live[:, None] & ~np.eye(live.shape[1], dtype=bool)
-        whole = _Problem(coefficients, pairs, fields)
-        fit, fluxes = whole.from_each_source() if start is None else whole.fit(start)
+
+        def fit_all(problem: _Problem) -> tuple[list[GainFit], GainFit]:
+            starts = problem.starts(candidates) if start is None else [start]
+            fits = [problem.fit(own) for own in starts]
+            return fits, select(fits, np.argmin([own.residual for own in fits], axis=0))
+
+        fits, fit = fit_all(_Problem(coefficients, pairs, fields))
 
         long = pairs & (
             self._lengths > SHORT_BASELINE * SPEED_OF_LIGHT / frequencies[:, None, None]
@@ -39,24 +60,21 @@ class SourceSolver:
             n_short > 0
         )
         if not can_cut.any():
-            return fit
+            return fits
         cut = _Problem(coefficients, long, fields)
-        on_long = cut.residual(fit.responses, fluxes)
+        on_long = sum_of_squares(cut.left_over(fit.responses, fit.fluxes))
         share_on_short = (fit.residual - on_long) / fit.residual.clip(1e-300)
         fair_share = 2 * n_short / n_all.sum(axis=1).clip(1)
         can_cut &= share_on_short > fair_share * (
             1 + 4 * np.sqrt((1 - fair_share) / n_short.clip(1))
         )
         if not can_cut.any():
-            return fit
-        other, _ = cut.from_each_source() if start is None else cut.fit(start)
+            return fits
+        others, other = fit_all(cut)
         # On a sky that the model suits, each parameter would lower χ² by about 1 at most.
         gain = (on_long - other.residual) * other.freedom / other.residual.clip(1e-300)
-        return _better(other, fit, can_cut & (gain > 2 * other.n_parameters))
-
-
-def _better(first: GainFit, second: GainFit, is_first: BoolArray) -> GainFit:
-    return GainFit(*(np.where(is_first, a.T, b.T).T for a, b in zip(first, second, strict=True)))
+        is_cut = can_cut & (gain > 2 * other.n_parameters)
+        return [select(pair, is_cut.astype(int)) for pair in zip(fits, others, strict=True)]
 
 
 class _Problem:
@@ -66,27 +84,12 @@ class _Problem:
         self._weights = used.astype(coefficients.real.dtype)
         self._coefficients, self._fields = coefficients * self._weights, fields
 
-    def from_each_source(self) -> tuple[GainFit, FloatArray]:
-        """The brightest source is found first. Then each of the known ones is tried as that one."""
-        matrix, weights = self._coefficients, self._weights
-        brightest = np.einsum("pab,pab->pa", matrix.real, matrix.real).argmax(axis=1)
-        start = matrix[np.arange(len(matrix)), :, brightest]
-        for _ in range(
-            6
-        ):  # toward the top eigenvector; the shift keeps a negative one from winning
-            product = (matrix @ start[..., None])[..., 0]
-            start = product + ratio(start, _norms(start)) * _norms(product) / 2
-            start = ratio(start, _norms(start))
-        start *= weights.any(axis=2)
-        best, fluxes = self.fit(start * self._fields[:, :, 0].conj())
-        for source in range(1, self._fields.shape[2]):
-            other, other_fluxes = self.fit(start * self._fields[:, :, source].conj())
-            is_better = other.residual < best.residual
-            best = _better(other, best, is_better)
-            fluxes = np.where(is_better[:, None], other_fluxes, fluxes)
-        return best, fluxes
+    def starts(self, candidates: IntArray) -> list[ComplexArray]:
+        """Responses that take the brightest thing in the data for each of these sources."""
+        start = _top_eigenvector(self._coefficients) * self._weights.any(axis=2)
+        return [start * self._fields[:, :, source].conj() for source in candidates]
 
-    def fit(self, start: ComplexArray) -> tuple[GainFit, FloatArray]:
+    def fit(self, start: ComplexArray) -> GainFit:
         """Alternates a linear fit of the fluxes with StEFCal's step, which is averaged every
         second time with the one before, since undamped it oscillates."""
         matrix, weights, fields = self._coefficients, self._weights, self._fields
@@ -100,7 +103,7 @@ class _Problem:
             matched = matrix @ seen
             overlaps = (weights @ (squares * crossed).view(weights.dtype)).view(matrix.dtype)
             overlaps = (overlaps * crossed.conj()).real.reshape(*fields.shape, -1)
-            fluxes[active] = own = _fluxes(
+            fluxes[active] = own = fit_fluxes(
                 np.einsum("pa,pakl->pkl", squares[..., 0], overlaps),
                 (seen.conj() * matched).real.sum(axis=1),
             )
@@ -120,35 +123,47 @@ class _Problem:
                 fields, crossed = fields[~is_done], crossed[~is_done]
         n_inputs = self._weights.any(axis=2).sum(axis=1)
         n_parameters = n_inputs - 1 + fields.shape[2] / 2
-        fit = GainFit(
+        left = self.left_over(responses, fluxes)
+        residual = sum_of_squares(left)
+        rival = _top_eigenvector(left)[..., None]
+        eigenvalues = (rival.conj() * (left @ rival)).real.sum(axis=(1, 2))
+        return GainFit(
             responses=responses,
-            residual=self.residual(responses, fluxes),
+            residual=residual,
             total=sum_of_squares(self._coefficients),
             freedom=self._weights.sum(axis=(1, 2), dtype=float) / 2 - n_parameters,
             n_parameters=n_parameters,
             has_settled=has_settled,
+            source_residual=residual,
+            fluxes=fluxes,
+            rival=eigenvalues / (_norms(responses)[:, 0] ** 2).clip(1e-30),
+            rival_evenness=_evenness(rival[..., 0], n_inputs),
         )
-        return fit, fluxes
 
-    def residual(self, responses: ComplexArray, fluxes: FloatArray) -> FloatArray:
+    def left_over(self, responses: ComplexArray, fluxes: FloatArray) -> ComplexArray:
+        """The coefficients less the model."""
         seen = responses[..., None] * self._fields
         model = (seen * fluxes[:, None].astype(self._weights.dtype)) @ seen.conj().swapaxes(1, 2)
         model *= self._weights
-        model -= self._coefficients
-        return sum_of_squares(model)
+        return np.asarray(np.subtract(self._coefficients, model, out=model))
+
+
+def _top_eigenvector(matrix: ComplexArray) -> ComplexArray:
+    """A few steps of the power method, with a shift that keeps a negative one from winning."""
+    components = matrix.view(matrix.real.dtype)
+    brightest = np.einsum("pab,pab->pa", components, components).argmax(axis=1)
+    vector = matrix[np.arange(len(matrix)), :, brightest]
+    for _ in range(POWER_STEPS):
+        product = (matrix @ vector[..., None])[..., 0]
+        vector = product + ratio(vector, _norms(vector)) * _norms(product) / 2
+        vector = ratio(vector, _norms(vector))
+    return vector
+
+
+def _evenness(vectors: ComplexArray, n_inputs: IntArray) -> FloatArray:
+    """The root of the share of the inputs that take part in each unit vector."""
+    return np.asarray((n_inputs * (np.abs(vectors) ** 4).sum(axis=1)).clip(1) ** -0.5)
 
 
 def _norms(vectors: ComplexArray) -> FloatArray:
     return np.asarray(np.linalg.norm(vectors, axis=1, keepdims=True))
-
-
-def _fluxes(normal: FloatArray, matched: FloatArray) -> FloatArray:
-    """Least squares without a negative flux: a source that would have one is left out."""
-    identity, is_free = np.eye(matched.shape[1]), np.ones(matched.shape, bool)
-    ridge = identity * (1e-9 * np.einsum("pkk->p", normal)[:, None, None] + 1e-30)
-    while True:
-        reduced = np.where(is_free[:, :, None] & is_free[:, None], normal + ridge, identity)
-        fluxes = np.linalg.solve(reduced, (matched * is_free)[..., None])[..., 0]
-        if not (fluxes < 0).any():
-            return fluxes
-        is_free &= fluxes >= 0

@@ -1,15 +1,22 @@
 """Calibration on a lattice, where all pairs on one baseline must see the same sky."""
 
-import math
 from typing import Any
 
 import numpy as np
 import scipy.fft
 import scipy.sparse
 
-from gpubeam.calibration.fitting import GainFit, ratio, relative_change, sum_of_squares, tolerance
+from gpubeam.calibration.fitting import (
+    GainFit,
+    SourceModel,
+    ratio,
+    relative_change,
+    sum_of_squares,
+    tolerance,
+)
+from gpubeam.calibration.gradients import LatticeSky, Pointed, least_gradient
 from gpubeam.dtypes import BoolArray, ComplexArray, FloatArray, IntArray
-from gpubeam.geometry.array import AntennaArray, cell_offsets, steering_vectors
+from gpubeam.geometry.array import AntennaArray, cell_offsets
 from gpubeam.geometry.grid import lag_shape
 from gpubeam.weights.lags import pair_lags
 
@@ -19,8 +26,9 @@ MAX_STEPS = 1000
 class RedundantSolver:
     """With `sources`, they fix the phase gradients that redundancy leaves free."""
 
-    def __init__(self, array: AntennaArray, sources: FloatArray | None) -> None:
-        self._array, self._sources, self._cells = array, sources, cell_offsets(array)
+    def __init__(self, array: AntennaArray, sources: SourceModel | None) -> None:
+        self._array, self._cells = array, cell_offsets(array)
+        self.sources = sources
         n = array.n_antennas
         places, groups = np.unique(pair_lags(array), return_inverse=True)
         self._groups = groups.reshape(n, n)  # the zero baseline is group 0
@@ -44,7 +52,8 @@ class RedundantSolver:
         live: BoolArray,
         frequencies: FloatArray,
         start: ComplexArray | None,
-    ) -> GainFit:
+    ) -> list[GainFit]:
+        """The fit from `start`, or else one for each way in which the sources may point it."""
         responses = (live if start is None else start * live).astype(coefficients.dtype)
         has_settled, active, matrix = np.zeros(len(live), bool), np.arange(len(live)), coefficients
         move = np.zeros_like(responses)
@@ -69,14 +78,43 @@ class RedundantSolver:
         n_axes = np.linalg.matrix_rank(self._cells - self._cells[0])
         n_parameters = (counts > 0).sum(axis=1) / 2 + live.sum(axis=1) - 1 - n_axes / 2
         total = sum_of_squares(coefficients * (self._groups > 0))
-        return GainFit(
-            responses=self._point(responses, sky * weights, frequencies),
-            residual=sum_of_squares(coefficients * (self._groups > 0) - model),
+        residual = sum_of_squares(coefficients * (self._groups > 0) - model)
+        fit = GainFit(
+            responses=responses,
+            residual=residual,
             total=total,
             freedom=counts.sum(axis=1) / 2 - n_parameters,
             n_parameters=n_parameters,
             has_settled=has_settled & [self._is_determined(own) for own in live],
+            source_residual=np.zeros(len(live)),
+            fluxes=np.zeros((len(live), 1)),
+            rival=np.zeros(len(live)),
+            rival_evenness=np.ones(len(live)),
         )
+        if self.sources is None:
+            gradients = np.array([least_gradient(own, self._cells) for own in responses])
+            return [fit._replace(responses=self._tilted(responses, gradients))]
+
+        skies = [
+            LatticeSky(values, own, self._lags, self._array.basis, frequency, self.sources)
+            for values, own, frequency in zip(sky, weights, frequencies, strict=True)
+        ]
+        ways = [own.point_each_way() if start is None else [own.point_again()] for own in skies]
+        fits = []
+        for way in zip(*ways, strict=True):
+            pointed = Pointed._make(np.array(values) for values in zip(*way, strict=True))
+            fits.append(
+                fit._replace(
+                    responses=self._tilted(responses, pointed.gradient),
+                    source_residual=residual + pointed.residual,
+                    fluxes=pointed.fluxes,
+                    rival=pointed.rival,
+                )
+            )
+        return fits
+
+    def _tilted(self, responses: ComplexArray, gradients: FloatArray) -> ComplexArray:
+        return np.asarray(responses * np.exp(1j * gradients @ self._cells.T))
 
     def _sky(
         self, turned: ComplexArray, responses: ComplexArray
@@ -136,40 +174,3 @@ class RedundantSolver:
                 n > 3 and (np.linalg.eigvalsh(normal) < 1e-8 * n).sum() <= 1 + n_axes
             )
         return self._checked[key]
-
-    def _point(
-        self, responses: ComplexArray, weighted_sky: ComplexArray, frequencies: FloatArray
-    ) -> ComplexArray:
-        """With the gradient that puts the sources in their places; without them, the least one."""
-        if self._sources is None:
-            gradients = [-_best_gradient(own, self._cells) for own in responses]
-        else:
-            baselines = self._lags @ self._array.basis
-            models = (
-                steering_vectors(baselines, hertz, self._sources).sum(axis=0)
-                for hertz in frequencies
-            )
-            gradients = [
-                _best_gradient(sky * model.conj(), self._lags, is_real=True)
-                for sky, model in zip(weighted_sky, models, strict=True)
-            ]
-        return np.asarray(responses * np.exp(1j * np.array(gradients) @ self._cells.T))
-
-
-def _best_gradient(values: ComplexArray, places: IntArray, *, is_real: bool = False) -> FloatArray:
-    """The k that maximizes Σ values exp(-i k·place), in size or in its real part."""
-    extents = np.ptp(places, axis=0) + 1
-    padding = 4 if math.prod(extents) * 4 ** len(extents) < 2**22 else 2
-    shape = [1 if n == 1 else scipy.fft.next_fast_len(padding * int(n)) for n in extents]
-    grid = np.zeros(shape, complex)
-    np.add.at(grid, tuple((places % shape).T), values)
-    spectrum = scipy.fft.fftn(grid)
-    peak = np.unravel_index((spectrum.real if is_real else np.abs(spectrum)).argmax(), shape)
-    gradient = 2 * np.pi * np.array(peak) / shape
-    centred = places - places.mean(axis=0) * (not is_real)
-    for _ in range(5):
-        terms = values * np.exp(-1j * centred @ gradient)
-        terms = terms if is_real else terms * np.exp(-1j * np.angle(terms.sum()))
-        step = np.linalg.lstsq(centred.T * terms.real @ centred, terms.imag @ centred)[0]
-        gradient += step.clip(-np.pi / np.array(shape), np.pi / np.array(shape))
-    return np.asarray(gradient)

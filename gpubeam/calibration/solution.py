@@ -6,9 +6,10 @@ from dataclasses import dataclass, replace
 import numpy as np
 from numpy.typing import ArrayLike
 
-from gpubeam.calibration.delays import fit_delays
-from gpubeam.calibration.fitting import GainFit, whiten
+from gpubeam.calibration import verdict
+from gpubeam.calibration.fitting import GainFit, SourceModel, whiten
 from gpubeam.calibration.gains import Calibration
+from gpubeam.calibration.judge import Judge
 from gpubeam.calibration.known_sources import SourceSolver
 from gpubeam.calibration.redundancy import RedundantSolver
 from gpubeam.checks import (
@@ -48,7 +49,7 @@ def calibrate(
     """Solves each channel and polarization alone for the gains that undo the receivers.
 
     The gains' geometric mean size is 1 in each. Their common phase follows the fitted delays, and
-    the phase between the two polarizations stays unknown.
+    the phase between the two polarizations stays unknown. Read the result's `doubts`.
 
     Parameters
     ----------
@@ -64,7 +65,8 @@ def calibrate(
         "sources" fits them to the visibilities. "redundant" needs a lattice and no model of the
         sky, and uses `sources` only to fix where the beams point.
     """
-    solver, hertz = make_solver(array, sources, method), as_frequencies(frequencies)
+    solver = make_solver(array, as_sources(sources), method)
+    hertz = as_frequencies(frequencies)
     matrices, n = as_host("visibilities", visibilities), len(as_positions(array))
     if matrices.dtype.kind not in "fc":
         raise TypeError(f"visibilities must be complex, got {matrices.dtype}")
@@ -77,27 +79,41 @@ def calibrate(
         "n_samples", as_positive("n_samples", n_samples, or_zero=True), hertz.shape, "(channel,)"
     )
     problem = BandProblem(
-        solver, hertz, matrices.__getitem__, counts, matrices.shape[1:3], usable_cores()
+        solver=solver,
+        frequencies=hertz,
+        read=matrices.__getitem__,
+        n_samples=counts,
+        inputs=matrices.shape[1:3],
+        threads=usable_cores(),
+        source_names=getattr(sources, "names", None),
     )
-    calibration = solve_band(problem, has_sources=sources is not None)
+    calibration = solve_band(problem)
     return replace(
         calibration, antenna_names=array.names if isinstance(array, AntennaTable) else None
     )
 
 
-def make_solver(array: AntennaArray | ArrayLike, sources: ArrayLike | None, method: str) -> Solver:
+def as_sources(sources: ArrayLike | None) -> SourceModel | None:
+    if sources is None:
+        return None
+    directions = as_directions(sources, "sources")
+    check_limit("the number of sources", len(directions), MAX_SOURCES)
+    return SourceModel.of(directions)
+
+
+def make_solver(
+    array: AntennaArray | ArrayLike, sources: SourceModel | None, method: str
+) -> Solver:
     positions = as_positions(array)
     check_limit("the number of antennas in an n × n matrix", len(positions), MAX_MATRIX)
-    directions = None if sources is None else as_directions(sources, "sources")
-    check_limit("the number of sources", 0 if directions is None else len(directions), MAX_SOURCES)
     if as_choice("method", method, CALIBRATION_METHODS) == "redundant":
         lattice = array if isinstance(array, AntennaArray) else AntennaArray.from_positions(array)
-        return RedundantSolver(lattice, directions)
-    if directions is None:
+        return RedundantSolver(lattice, sources)
+    if sources is None:
         raise ValueError(f"{option('method', method)} needs {option('sources')}")
     if len(positions) < 3:
         raise ValueError(f"calibration needs three or more antennas, got {len(positions)}")
-    return SourceSolver(positions, directions)
+    return SourceSolver(positions, sources)
 
 
 @dataclass(frozen=True, eq=False)
@@ -109,60 +125,102 @@ class BandProblem:
     inputs: tuple[int, int]  # the numbers of polarizations and antennas
     threads: int
     advance: Callable[[int], None] = lambda n_channels: None
+    source_names: list[str] | None = None
 
 
-def solve_band(problem: BandProblem, *, has_sources: bool) -> Calibration:
+def solve_band(problem: BandProblem) -> Calibration:
     """Solves twice: the first time shows the bad inputs, and the second leaves them out."""
+    n_samples, sources = problem.n_samples, problem.solver.sources
     shape = (len(problem.frequencies), *problem.inputs)
-    fit, power = _solve_all(problem, np.ones(shape, bool), None)
-    strengths, is_seen = _strengths(fit.responses), _sees_sky(fit, problem.n_samples)
-    dead, hot = _bad_inputs(strengths, _over_median(power), is_seen)
+    fits, power = _solve_all(problem, np.ones(shape, bool), None)
+    first, confused = verdict.choose_source(fits, n_samples, sources)
+    strengths = _strengths(first.responses)
+    was_seen = verdict.sees_sky(first, n_samples)
+    dead, hot = _bad_inputs(strengths, _over_median(power), was_seen)
     # An input may also fail in only some channels, by more than the noise could make it seem to.
-    error = np.sqrt(shape[2] / (4 * _explained(fit, problem.n_samples).clip(1)))[..., None]
+    error = np.sqrt(shape[2] / (4 * verdict.explained(first, n_samples).clip(1)))[..., None]
     live = (power > 0) & ~(dead | hot) & (strengths >= (1 - 5 * error).clip(0.1, DEAD))
+    fit = first
     if (live != (power > 0)).any():
-        fit, _ = _solve_all(problem, live, fit.responses)
+        (fit,), _ = _solve_all(problem, live, first.responses)
     else:
         problem.advance(shape[0])
-
     live &= fit.responses != 0
-    faults = {
-        "most inputs were dropped": 2 * live.sum(axis=2) <= shape[2],
-        "no source was seen": ~_sees_sky(fit, problem.n_samples),
-        "the fit did not converge": ~fit.has_settled,
-    }
-    faults["most inputs were dropped"] &= is_seen | (2 * (power > 0).sum(axis=2) <= shape[2])
-    is_useless = (2 * live.sum(axis=2) <= shape[2]) | faults["no source was seen"]
-    converged = ~is_useless & fit.has_settled
-    responses = fit.responses * np.sqrt(power) * (live & ~is_useless[..., None])
-    delays = np.full(shape[1:], np.nan)
-    for pol in np.flatnonzero(responses.any(axis=(0, 2))):
-        delays[pol], phases = fit_delays(
-            problem.frequencies, responses[:, pol] * np.sqrt(1 / power[:, pol].clip(1e-300))
-        )
-        responses[:, pol] *= np.exp(-1j * phases)[:, None]
-    with np.errstate(divide="ignore", invalid="ignore"):
-        chi_square = np.where(
-            fit.freedom > 0, problem.n_samples[:, None] * fit.residual / fit.freedom, np.nan
-        )
+
+    has_few = 2 * live.sum(axis=2) <= shape[2]
+    has_little_data = 2 * (power > 0).sum(axis=2) <= shape[2]
+    is_unseen = ~verdict.sees_sky(fit, n_samples)
+    is_useless = has_few | is_unseen
+    judge = Judge(problem.frequencies, n_samples, is_useless)
+    judge.find_dropped(has_few & (was_seen | has_little_data))
+    judge.fail("no source was seen", is_useless)
+    if isinstance(problem.solver, RedundantSolver):
+        judge.weigh_redundancy(fit)
+    if sources is not None:
+        if _fits_conjugate(problem, fit, live, ~is_useless):
+            judge.find_conjugated()
+        judge.weigh_rivals(first, fit, live.sum(axis=2) / (power > 0).sum(axis=2).clip(1))
+    judge.name_confused(confused, problem.source_names)
+    delays, phases = judge.compare_channels(fit, live, has_sources=sources is not None)
+    judge.fail("the fit did not converge", ~fit.has_settled, keeps_gains=True)
+
+    is_kept = live & judge.keeps_gains()[..., None]
+    gains = _inverse(fit.responses * np.sqrt(power) * np.exp(-1j * phases[..., None]) * is_kept)
     return Calibration(
-        gains=_inverse(responses),
-        delays=delays if has_sources else np.full_like(delays, np.nan),
-        chi_square=chi_square,
-        converged=converged,
+        gains=gains,
+        delays=delays,
+        chi_square=verdict.chi_square(fit, n_samples),
+        converged=judge.is_good,
         dead=dead,
         hot=hot,
-        message=_describe(faults, converged, has_sources),
+        message=judge.describe(has_sources=sources is not None),
         frequencies=problem.frequencies,
+        doubts=judge.doubts,
+        noise=np.abs(gains) ** 2 * power * (1 - verdict.source_shares(fit)),
+        phase_error=verdict.phase_errors(fit, n_samples) * is_kept.any(axis=2),
+        rival=verdict.rival_share(fit, n_samples),
     )
+
+
+def _fits_conjugate(
+    problem: BandProblem, fit: GainFit, live: BoolArray, is_seen: BoolArray
+) -> bool:
+    """Whether the sources fit one channel far better if its samples are conjugated.
+
+    That mirrors the sky. The gains can hide it for one or two sources, but then leave a third out.
+    """
+    rivals = verdict.rival_share(fit, problem.n_samples) * fit.fluxes.max(axis=2)
+    is_suspect = is_seen & (rivals > fit.fluxes.min(axis=2))
+    if fit.fluxes.shape[2] < 3 or 2 * is_suspect.sum() <= is_seen.sum():
+        return False
+    channels, pols = np.nonzero(is_suspect)
+    channel, pol = channels[len(channels) // 2], pols[len(pols) // 2]
+    some = slice(channel, channel + 1)
+    mirrored = replace(
+        problem,
+        frequencies=problem.frequencies[some],
+        read=lambda _: np.conj(problem.read(some)),
+        n_samples=problem.n_samples[some],
+        advance=lambda n_channels: None,
+    )
+    others, _ = _solve_all(mirrored, live[some], None)
+    other = min(others, key=lambda own: own.source_residual[0, pol])
+    n_samples, n_live = problem.n_samples[channel], live[channel, pol].sum()
+    left = n_samples * fit.source_residual[channel, pol] - n_live**2 / 2
+    gain = n_samples * (fit.source_residual[channel, pol] - other.source_residual[0, pol])
+    has_same_pairs = np.isclose(other.total[0, pol], fit.total[channel, pol], rtol=1e-3)
+    return bool(has_same_pairs and gain > max(left / 2, 4 * n_live))
 
 
 def _solve_all(
     problem: BandProblem, live: BoolArray, start: ComplexArray | None
-) -> tuple[GainFit, FloatArray]:
-    """A fit whose arrays start with (channel, pol), and the inputs' powers."""
-    (n_channels, n_pol, n), results = live.shape, {}
+) -> tuple[list[GainFit], FloatArray]:
+    """The solver's fits, with arrays that start with (channel, pol); and the inputs' powers."""
+    n_channels, n_pol, n = live.shape
     step = max(1, min(2**17 // (n_pol * n**2), -(-n_channels // problem.threads)))
+    firsts = range(0, n_channels, step)
+    fits: dict[int, list[GainFit]] = {}
+    powers = np.zeros(live.shape)
 
     def solve_some(first: int) -> None:
         some = slice(first, first + step)
@@ -170,28 +228,19 @@ def _solve_all(
         coefficients, power = whiten(np.asarray(problem.read(some)).reshape(-1, n, n), wanted)
         own_start = None if start is None else start[some].reshape(-1, n)
         hertz = problem.frequencies[some].repeat(n_pol)
-        results[first] = (
-            *problem.solver.solve(coefficients, wanted & (power > 0), hertz, own_start),
-            power,
-        )
+        fits[first] = problem.solver.solve(coefficients, wanted & (power > 0), hertz, own_start)
+        powers[some] = power.reshape(-1, n_pol, n)
         problem.advance(len(power) // n_pol)
 
-    share_work(solve_some, range(0, n_channels, step), problem.threads)
-    columns = (
-        np.concatenate(column) for column in zip(*map(results.get, sorted(results)), strict=True)
-    )
-    *fit, power = (values.reshape(n_channels, n_pol, *values.shape[1:]) for values in columns)
-    return GainFit(*fit), power * (problem.n_samples[:, None, None] > 0)
+    def join(pieces: tuple[GainFit, ...]) -> GainFit:
+        columns = (np.concatenate(column) for column in zip(*pieces, strict=True))
+        return GainFit._make(
+            whole.reshape(n_channels, n_pol, *whole.shape[1:]) for whole in columns
+        )
 
-
-def _explained(fit: GainFit, n_samples: FloatArray) -> FloatArray:
-    """By how much the model lowers χ²."""
-    return np.asarray(n_samples[:, None] * (fit.total - fit.residual))
-
-
-def _sees_sky(fit: GainFit, n_samples: FloatArray) -> BoolArray:
-    """Fitted to noise alone, each parameter lowers χ² by up to about 2."""
-    return np.asarray(_explained(fit, n_samples) > (np.sqrt(2 * fit.n_parameters.clip(0)) + 3) ** 2)
+    share_work(solve_some, firsts, problem.threads)
+    joined = [join(pieces) for pieces in zip(*(fits[first] for first in firsts), strict=True)]
+    return joined, powers * (problem.n_samples[:, None, None] > 0)
 
 
 def _over_median(values: FloatArray, floor: FloatArray | float = 0.0) -> FloatArray:
@@ -230,14 +279,3 @@ def _inverse(responses: ComplexArray) -> ComplexArray:
         axis=2, keepdims=True
     ).clip(1)
     return np.asarray(np.exp(mean_log) / known * is_live)
-
-
-def _describe(faults: dict[str, BoolArray], converged: BoolArray, has_sources: bool) -> str:
-    clauses, is_told = [f"{converged.sum():,} of {converged.size:,} solutions are good"], converged
-    for fault, where in faults.items():
-        if count := (where & ~is_told).sum():
-            clauses.append(f"in {count:,} {fault}")
-        is_told = is_told | where
-    if not has_sources:
-        clauses.append("with no sources, where the beams point is arbitrary in each channel")
-    return "; ".join(clauses)

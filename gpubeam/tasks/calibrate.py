@@ -12,7 +12,7 @@ from typing import IO, Any
 import numpy as np
 
 from gpubeam.calibration.gains import Calibration
-from gpubeam.calibration.solution import BandProblem, make_solver, solve_band
+from gpubeam.calibration.solution import BandProblem, as_sources, make_solver, solve_band
 from gpubeam.dtypes import ComplexArray, FloatArray
 from gpubeam.geometry.sky import sky_directions
 from gpubeam.io.outputs.staging import Staging
@@ -121,7 +121,9 @@ def _calibrate(settings: CalibrateSettings, source: Input, progress: Progress) -
             recording.listen(progress.tell)
             if targets is not None and is_on_the_sky:
                 targets = _high_enough(targets, source, name)
-            solver = make_solver(antennas.array, _directions(targets, source, 0), settings.method)
+            solver = make_solver(
+                antennas.array, as_sources(_directions(targets, source, 0)), settings.method
+            )
             n_samples = _most_samples(source, is_on_the_sky)
             counts, n_read = _correlate(settings, source, n_samples, file, progress)
         seconds = n_read * recording.sample_time
@@ -130,7 +132,7 @@ def _calibrate(settings: CalibrateSettings, source: Input, progress: Progress) -
             warnings.warn(message, stacklevel=2)
         if is_on_the_sky:  # Only now is the middle of a stream known.
             directions = _directions(targets, source, seconds / 2)
-            solver = make_solver(antennas.array, directions, settings.method)
+            solver = make_solver(antennas.array, as_sources(directions), settings.method)
 
         progress.start(2 * layout.n_channels, "solving")
         problem = BandProblem(
@@ -142,7 +144,7 @@ def _calibrate(settings: CalibrateSettings, source: Input, progress: Progress) -
             threads=settings.machine.threads or usable_cores(),
             advance=progress.advance,
         )
-        calibration = solve_band(problem, has_sources=targets is not None)
+        calibration = solve_band(problem)
     return Calibrated(
         calibration=replace(calibration, antenna_names=antennas.names),
         seconds=seconds,

@@ -117,7 +117,7 @@ def test_hera_has_the_chi_square_of_hera_cal(recording):
         options = {"n_samples": data["n_samples"], "method": "redundant"}
         found = gb.calibrate(array, data["frequencies"], seen, **options)
         np.testing.assert_allclose(found.chi_square, expected, rtol=0.01)
-        assert found.converged.all() and np.isnan(found.delays).all()
+        assert found.converged.all() and np.isnan(found.delays).all() and not found.doubts
 
 
 def test_i_lofar_agrees_with_its_own_table(recording):
