@@ -3,14 +3,14 @@
 import os
 import warnings
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from gpubeam.calibration.matching import match_antennas, match_frequencies
+from gpubeam.calibration.matching import match_antennas, match_frequencies, nearest_channels
 from gpubeam.checks import (
     MAX_TABLE_BYTES,
     as_complex,
@@ -19,7 +19,7 @@ from gpubeam.checks import (
     broadcast,
     check_limit,
 )
-from gpubeam.dtypes import BoolArray, ComplexArray, FloatArray
+from gpubeam.dtypes import BoolArray, ComplexArray, FloatArray, IntArray
 from gpubeam.io.outputs.staging import Staging
 from gpubeam.io.tables.arrays import load_array
 from gpubeam.io.tables.gains import (
@@ -30,7 +30,19 @@ from gpubeam.io.tables.gains import (
 )
 
 _OTHER_FORMATS = (".npy", ".calfits", ".calh5", ".fits")
-_VERDICTS = ("delays", "chi_square", "converged", "dead", "hot", "message")
+_VERDICTS = (
+    "delays",
+    "chi_square",
+    "converged",
+    "dead",
+    "hot",
+    "message",
+    "doubts",
+    "noise",
+    "phase_error",
+    "rival",
+    "mjd",
+)
 
 
 @dataclass(frozen=True, eq=False)
@@ -70,15 +82,60 @@ class Calibration:
         Antennas are matched by name if both sides have names, and otherwise in order. Between
         its own channels the gains are interpolated, with a warning.
         """
+        return self.matched(frequencies, antenna_names).gains
+
+    def matched(
+        self, frequencies: ArrayLike, antenna_names: Sequence[str] | None = None
+    ) -> "Calibration":
+        """All of this calibration for other channels and antennas, by the rules of `gains_for`."""
         band = as_frequencies(frequencies)
+        n_channels, _, n_antennas = self.gains.shape
+        antennas: IntArray = np.arange(n_antennas)
         if self.frequencies is None:
             shape = (len(band), *self.gains.shape[1:])
-            return broadcast("gains", self.gains, shape, "(channel, pol, antenna)")
-        gains = self.gains
-        if antenna_names is not None:
-            namings = [names for names in (self.antenna_names, self._antenna_numbers) if names]
-            gains = match_antennas(gains, namings, list(antenna_names))
-        return match_frequencies(gains, self.frequencies, band)
+            gains = broadcast("gains", self.gains, shape, "(channel, pol, antenna)")
+            channels = np.arange(len(band)) % n_channels
+        else:
+            if antenna_names is not None:
+                antennas = match_antennas(self._namings, n_antennas, list(antenna_names))
+            own = self.gains[..., antennas] * (antennas >= 0)
+            gains = match_frequencies(own, self.frequencies, band)
+            channels = nearest_channels(self.frequencies, band)
+        # Channels that take the same gain share its error, which then does not average down.
+        sharing = np.sqrt(np.bincount(channels)[channels])[:, None]
+        return replace(
+            self,
+            gains=gains,
+            frequencies=band,
+            antenna_names=self.antenna_names if antenna_names is None else list(antenna_names),
+            _antenna_numbers=self._antenna_numbers if antenna_names is None else None,
+            delays=np.where(antennas < 0, np.nan, self.delays[:, antennas]),
+            dead=self.dead[:, antennas] | (antennas < 0),
+            hot=self.hot[:, antennas] & (antennas >= 0),
+            chi_square=self.chi_square[channels],
+            converged=self.converged[channels],
+            noise=None
+            if self.noise is None
+            else self.noise[channels][..., antennas] * (gains != 0),
+            phase_error=None if self.phase_error is None else self.phase_error[channels] * sharing,
+            rival=None if self.rival is None else self.rival[channels],
+        )
+
+    @property
+    def weights(self) -> FloatArray:
+        """(channel, pol, antenna) factors on the gains, for the best signal-to-noise ratio.
+
+        They go as one over each input's noise, and give every beam a noise of 1. They are a taper,
+        so a window no longer has its shape. Where the noise is not known they are 1.
+        """
+        if self.noise is None:
+            return np.ones(self.gains.shape)
+        inverse = 1 / np.where(self.noise > 0, self.noise, np.inf)
+        return np.asarray(inverse / np.sqrt(inverse.mean(axis=2, keepdims=True).clip(1e-300)))
+
+    @property
+    def _namings(self) -> list[list[str]]:
+        return [names for names in (self.antenna_names, self._antenna_numbers) if names]
 
     def save(self, path: str | os.PathLike[str], *, overwrite: bool = False) -> Path:
         """Writes an HDF5 file of gains, which `read_gains` and the commands take.
@@ -161,6 +218,16 @@ def _check_sizes(table: GainTable, name: str) -> None:
             f"{name} has {np.size(table.frequencies):,} frequencies, and gains of shape "
             f"(channel, pol, antenna) = {shape}"
         )
+    for field_name, wanted in (
+        ("noise", shape),
+        ("phase_error", shape[:2]),
+        ("converged", shape[:2]),
+    ):
+        values = table.verdicts.get(field_name)
+        if values is not None and np.shape(values) != wanted:
+            raise ValueError(
+                f"{name}: {field_name} must have shape {wanted}, got {np.shape(values)}"
+            )
     for names in table.names:
         if len(names) != shape[2]:
             raise ValueError(f"{name} has {len(names):,} names for {shape[2]:,} antennas")

@@ -5,31 +5,49 @@ import warnings
 import numpy as np
 
 from gpubeam.calibration.delays import best_delays
-from gpubeam.dtypes import ComplexArray, FloatArray
+from gpubeam.dtypes import ComplexArray, FloatArray, IntArray
 
 WIDEST_GAP = 4.5  # usual steps between the channels, across which gains are interpolated
 
 
-def match_antennas(gains: ComplexArray, own: list[list[str]], wanted: list[str]) -> ComplexArray:
-    """By name if both have names that tell the antennas apart, and otherwise in order."""
-    own = [names for names in own if len(set(names)) == len(names) and all(names)]
-    if len(set(wanted)) < len(wanted) or not all(wanted) or not own:
-        if gains.shape[2] != len(wanted):
+def match_antennas(own: list[list[str]], n_own: int, wanted: list[str]) -> IntArray:
+    """The place of each wanted antenna among those of the gains, or -1 if it has none.
+
+    `own` holds each way in which the gains name their antennas. They are matched by name if both
+    sides have names that tell the antennas apart, and otherwise in order.
+    """
+    usable = [names for names in own if tell_apart(names)]
+    if not usable or not tell_apart(wanted):
+        if n_own != len(wanted):
             raise ValueError(
-                f"the gains have {gains.shape[2]:,} antennas and the array {len(wanted):,}, "
+                f"the gains have {n_own:,} antennas and the array {len(wanted):,}, "
                 "and without names in both they cannot be matched"
             )
-        return gains
-    names = max(own, key=lambda names: len(set(names) & set(wanted)))
+        if any(map(any, own)):
+            cause = "the array has no names that match" if usable else "their names repeat"
+            message = f"the gains name their antennas, but {cause}; they are taken in row order"
+            warnings.warn(message, stacklevel=2)
+        return np.arange(n_own)
+    names = max(usable, key=lambda names: len(set(names) & set(wanted)))
     places = {name: place for place, name in enumerate(names)}
     missing = [name for name in wanted if name not in places]
-    listed = ", ".join(map(repr, missing[:5])) + ", ..." * (len(missing) > 5)
+    listed = ", ".join(map(repr, missing[:5])) + (", ..." if len(missing) > 5 else "")
     if 2 * len(missing) >= len(wanted):
         raise ValueError(f"the gains have no antennas named {listed}; their first is {names[0]!r}")
     if missing:
         warnings.warn(f"there are no gains for {listed}, which are left out", stacklevel=2)
-    padded = np.pad(gains, ((0, 0), (0, 0), (0, 1)))
-    return padded[..., [places.get(name, -1) for name in wanted]]
+    return np.array([places.get(name, -1) for name in wanted])
+
+
+def tell_apart(names: list[str]) -> bool:
+    return len(set(names)) == len(names) and all(names)
+
+
+def nearest_channels(own: FloatArray, wanted: FloatArray) -> IntArray:
+    """The place among `own` of the frequency that is nearest to each wanted one."""
+    order = np.argsort(own)
+    borders = (own[order][1:] + own[order][:-1]) / 2
+    return np.asarray(order[np.searchsorted(borders, wanted)])
 
 
 def match_frequencies(gains: ComplexArray, own: FloatArray, wanted: FloatArray) -> ComplexArray:

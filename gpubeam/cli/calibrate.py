@@ -8,7 +8,7 @@ import rich_click as click
 from gpubeam.choices import CALIBRATION_METHODS
 from gpubeam.cli import options
 from gpubeam.cli.config import config_option
-from gpubeam.cli.messages import ProgressBar, print_facts
+from gpubeam.cli.messages import ProgressBar, print_facts, say
 from gpubeam.cli.parsing import FILE, FILE_OR_PIPE, flag, panel
 from gpubeam.dtypes import BoolArray
 
@@ -38,6 +38,11 @@ flag_options = panel(
     default="sources",
     help="Fit the sources alone; or on a lattice, make equal baselines agree first.",
 )
+@click.option(
+    "--duration",
+    type=float,
+    help="Seconds of data to use.  [default: a whole file; of a stream at most 120]",
+)
 @output_options
 @config_option
 @options.array_options
@@ -59,6 +64,8 @@ def command(**values: Any) -> int:
     options.keep_to_chosen_gpu(values)
     with ProgressBar() as progress:
         result = calibrate_recording(**values, progress=progress)
+    for doubt in result.calibration.doubts:
+        say("warning", doubt)
     print_facts(_describe(result))
     return NO_SOLUTION if result.file is None else 0
 
@@ -73,6 +80,11 @@ def _describe(result: "Calibrated") -> dict[str, str]:
         return facts
     chi_square, delays = found.chi_square[found.converged], found.delays * 1e9
     facts["χ² per freedom"] = f"median {np.median(chi_square):.3g}, at most {chi_square.max():.3g}"
+    assert found.rival is not None and found.phase_error is not None
+    if np.isfinite(delays).any() or found.rival.any():
+        rivals = found.rival[found.converged]
+        facts["unlisted sky"] = f"at most {rivals.max():.2g} of the brightest source"
+    facts["phase error"] = f"median {np.median(found.phase_error[found.converged]):.2g} rad rms"
     if np.isfinite(delays).any():
         facts["delays"] = f"{np.nanmin(delays):+.4g} to {np.nanmax(delays):+.4g} ns"
     for kind in ("dead", "hot"):

@@ -5,7 +5,7 @@ from typing import Any
 
 import rich_click as click
 
-from gpubeam.choices import BACKENDS, FEEDS, POLARIZATIONS, WINDOW_NAMES
+from gpubeam.choices import BACKENDS, FEEDS, POLARIZATIONS, WEIGHTINGS, WINDOW_NAMES
 from gpubeam.cli.parsing import COUNT, EXACT, FILE, Items, flag, panel
 from gpubeam.geometry.instruments import INSTRUMENTS
 from gpubeam.io.recordings.formats import FORMATS
@@ -98,6 +98,13 @@ correction_options = panel(
         type=FILE,
         help="From `calibrate`; calfits or calh5; or complex (channel, pol, antenna) in .npy or "
         "HDF5.",
+    ),
+    flag(
+        "--weighting",
+        type=click.Choice(WEIGHTINGS),
+        default="auto",
+        help="With gains from `calibrate`: weight each input by its noise, for the best signal-to-"
+        "noise ratio; or make all respond alike. By default only a window makes them alike.",
     ),
     mask_option,
     flag("--flag/--no-flag", help="Mask interference, NaNs and zero-filled packets."),

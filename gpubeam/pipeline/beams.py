@@ -179,13 +179,27 @@ class BeamStage(Stage):
         n_pol = 1 if settings.polarization == "separate" else self.source.recording.layout.n_pol
         return settings.time_average * settings.channel_average * n_pol
 
-    def _live_inputs(self) -> BoolArray | None:
-        """For each output channel, the inputs that most of its coarse channels have a gain for."""
-        if self.source.gains is None:
-            return None
-        is_live, settings = self.source.gains != 0, self._settings
+    def _describe_inputs(self) -> dict[str, Any]:
+        source, settings = self.source, self._settings
+        if source.gains is None:
+            return {}
+        coarse = np.arange(len(source.gains)).repeat(settings.upchannelize)
+        groups = coarse.reshape(-1, settings.channel_average)  # those of each output channel
+        is_live = source.gains != 0
         if (is_live == is_live[0]).all():
-            return np.array(is_live[:1])
-        coarse = np.arange(len(is_live)).repeat(settings.upchannelize)
-        groups = coarse.reshape(-1, settings.channel_average)
-        return np.array([is_live[group].mean(axis=0) >= 0.5 for group in groups])
+            found = {"live_inputs": np.array(is_live[:1])}
+        else:
+            # A channel without gains is masked, and so has no say.
+            n_used = is_live.any(axis=(1, 2))[groups].sum(axis=1).clip(1)
+            n_live = np.array([is_live[group].sum(axis=0) for group in groups])
+            found = {"live_inputs": 2 * n_live >= n_used[:, None, None]}
+        if source.weights is not None and settings.directions is None:
+            weights = source.weights.astype(np.float32)
+            found["input_weights"] = np.array([weights[group].mean(axis=0) for group in groups])
+        if source.phase_error is not None:
+            # Fine channels share the error of their coarse one, and an average reduces it.
+            squares = (source.phase_error**2)[groups].mean(axis=1)
+            found["phase_error"] = np.sqrt(
+                squares * settings.upchannelize / settings.channel_average
+            )
+        return found

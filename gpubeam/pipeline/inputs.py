@@ -1,13 +1,14 @@
 """Opens what a job reads: the antennas, the recording, and its gains and mask."""
 
 import warnings
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
 
 import numpy as np
 
-from gpubeam.calibration.gains import Calibration, read_gains
-from gpubeam.checks import broadcast, check_mask
+from gpubeam.calibration.gains import Calibration
+from gpubeam.checks import check_mask
 from gpubeam.dtypes import AnyArray, FloatArray
 from gpubeam.geometry.array import AntennaArray, as_positions, off_lattice
 from gpubeam.geometry.instruments import instrument
@@ -17,7 +18,8 @@ from gpubeam.io.recordings.formats import open_described
 from gpubeam.io.recordings.recording import Recording
 from gpubeam.io.tables.arrays import load_array
 from gpubeam.io.tables.vectors import AntennaTable, DirectionTable, read_antennas, read_directions
-from gpubeam.names import option
+from gpubeam.names import option, warn_unused
+from gpubeam.pipeline.gains import load_gains
 from gpubeam.pipeline.settings import (
     ArraySettings,
     InputSettings,
@@ -33,6 +35,7 @@ class FittedArray:
     names: list[str] | None
     site: Site | None
     why_no_lattice: str | None = None
+    labels: Sequence[list[str]] = ()  # the columns that may hold names, if none is headed so
 
     @property
     def positions(self) -> FloatArray:
@@ -53,6 +56,18 @@ class Input:
     mask: AnyArray | None = None  # (time, channel)
     flags: bool = False  # whether interference is to be masked
     encoding: str | None = None  # of the tables
+    is_weighted: bool = True  # whether gains that know the inputs' noise are weighted by it
+    weights: FloatArray | None = None  # those that are within `gains`
+    phase_error: FloatArray | None = None  # (channel, pol) of the gains
+
+    def with_gains(self, given: Path | Calibration) -> "Input":
+        antennas = self.antennas
+        gains = load_gains(
+            given, self.recording, antennas.names, antennas.labels, is_weighted=self.is_weighted
+        )
+        return replace(
+            self, gains=gains.values, weights=gains.weights, phase_error=gains.phase_error
+        )
 
 
 def load_antennas(
@@ -74,7 +89,7 @@ def load_antennas(
     if isinstance(given, Path):
         given = read_antennas(given, site=site, encoding=settings.encoding)
     table = replace(given, site=site or given.site)
-    return _fit_lattice(table, settings, wants_lattice)
+    return replace(_fit_lattice(table, settings, wants_lattice), labels=table._labels)
 
 
 def _fit_lattice(table: AntennaTable, settings: ArraySettings, is_wanted: bool) -> FittedArray:
@@ -98,42 +113,41 @@ def _fit_lattice(table: AntennaTable, settings: ArraySettings, is_wanted: bool) 
         raise ValueError(f"{name}: {error}") from None
 
 
-def load_gains(given: Path | Calibration, antennas: FittedArray, recording: Recording) -> AnyArray:
-    """(channel, pol, antenna) for a recording. A plain array is taken as it is."""
-    name, layout = name_of("gains", given), recording.layout
-    calibration = read_gains(given, mjd=recording.start_mjd) if isinstance(given, Path) else given
-    if calibration.frequencies is None:
-        shape = tuple(layout.sizes.values())
-        return broadcast(name, calibration.gains, shape, "(channel, pol, antenna)")
-    n_pol = calibration.gains.shape[1]
-    if n_pol != layout.n_pol:
-        raise ValueError(f"{name}: it has {n_pol} polarizations, and the recording {layout.n_pol}")
-    names = antennas.names or [""] * layout.n_antennas  # Blank names are matched in order.
-    try:
-        return calibration.gains_for(recording.frequencies, names)
-    except ValueError as error:
-        raise ValueError(f"{name}: {error}") from None
-
-
 def load_directions(given: Path | DirectionTable, encoding: str | None) -> DirectionTable:
     return read_directions(given, encoding=encoding) if isinstance(given, Path) else given
 
 
 def open_input(
-    settings: InputSettings, *, has_other_tables: bool = False, wants_lattice: bool = True
+    settings: InputSettings,
+    *,
+    has_other_tables: bool = False,
+    wants_lattice: bool = True,
+    has_window: bool = False,
 ) -> Input:
+    """A window keeps its shape only if all inputs respond alike, so then they are not weighted."""
     antennas = load_antennas(
         settings.array, has_other_tables=has_other_tables, wants_lattice=wants_lattice
     )
     recording = _open_recording(settings, antennas.array.n_antennas)
-    corrections, gains, mask = settings.corrections, None, None
-    if corrections.gains is not None:
-        gains = load_gains(corrections.gains, antennas, recording)
+    corrections, mask = settings.corrections, None
     if corrections.mask is not None:
         mask = load_array(corrections.mask, "mask")
         n_samples = recording.n_samples or len(np.atleast_1d(mask))
         check_mask(mask, n_samples, recording.layout.n_channels)
-    return Input(antennas, recording, gains, mask, corrections.flag, settings.array.encoding)
+    source = Input(
+        antennas=antennas,
+        recording=recording,
+        mask=mask,
+        flags=corrections.flag,
+        encoding=settings.array.encoding,
+        is_weighted=corrections.weighting == "noise"
+        or (corrections.weighting == "auto" and not has_window),
+    )
+    if corrections.gains is not None:
+        source = source.with_gains(corrections.gains)
+    if corrections.weighting == "noise" and source.weights is None:
+        warn_unused("weighting", "only gains from calibrate know each input's noise")
+    return source
 
 
 def _open_recording(settings: InputSettings, n_antennas: int) -> Recording:

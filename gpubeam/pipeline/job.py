@@ -134,9 +134,13 @@ class Job:
         with ranks.together():
             if ranks.size > 1:
                 _check_can_be_shared(settings.input.recording)
-            has_table = isinstance(settings.beams.directions, Path)
+            beams = settings.beams
+            windows = (beams.window, beams.taper, beams.baseline_weights)
             source = open_input(
-                settings.input, has_other_tables=has_table, wants_lattice=wants_lattice
+                settings.input,
+                has_other_tables=isinstance(beams.directions, Path),
+                wants_lattice=wants_lattice,
+                has_window=any(window is not None for window in windows),
             )
             job = describe_job(settings) if ranks.size > 1 else {}
         ranks.check_same_job(job)

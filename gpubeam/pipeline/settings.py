@@ -43,6 +43,7 @@ class Corrections:
     gains: "Path | Calibration | None" = None
     mask: Path | AnyArray | None = None
     flag: bool = False
+    weighting: str = "auto"
 
 
 @dataclass(frozen=True)
@@ -131,6 +132,7 @@ class CalibrateSettings:
     overwrite: bool = False
     sources: Path | DirectionTable | None = None
     method: str = "sources"
+    duration: float | None = None  # s
     machine: MachineSettings = MachineSettings()
 
 

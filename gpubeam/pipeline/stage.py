@@ -90,9 +90,11 @@ class Stage(ABC):
             self._pointing = self.pointer.at(0)
             self._next_pointing = 0 if self.pointer.is_tracking else math.inf
 
-    def set_gains(self, gains: AnyArray) -> None:
-        self.engine.set_gains(gains[self.channels])
-        self.source = replace(self.source, gains=gains)
+    def set_gains(self, source: Input) -> None:
+        """Takes up the same input with other gains."""
+        assert source.gains is not None
+        self.engine.set_gains(source.gains[self.channels])
+        self.source = source
 
     def set_targets(self, targets: DirectionTable) -> None:
         """They hold from the next row that begins."""
@@ -155,7 +157,7 @@ class Stage(ABC):
             start_mjd=recording.start_mjd,
             start_time=recording.start_time,
             settings=settings,
-            live_inputs=self._live_inputs(),
+            **self._describe_inputs(),
             site=antennas.site,
             sources=pointer.targets.sources if pointer else None,
         )
@@ -167,5 +169,6 @@ class Stage(ABC):
         """Independent samples in a full row's power."""
         return 1
 
-    def _live_inputs(self) -> BoolArray | None:
-        return None
+    def _describe_inputs(self) -> dict[str, Any]:
+        """The fields of `StoredBeams` that say what the gains did to each input."""
+        return {}

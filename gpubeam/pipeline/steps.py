@@ -41,6 +41,8 @@ def choose_steps(stage: Stage, longest: int, burst: KnownBurst | None) -> list[S
     steps: list[Step] = []
     if source.mask is not None:
         steps.append(partial(apply_mask, mask=source.mask[:, stage.channels]))
+    if source.gains is not None:
+        steps.append(partial(mask_channels_without_gains, stage=stage))
     if source.flags:
         steps.append(bring_to_host)
         if source.recording._is_lent:
@@ -69,6 +71,21 @@ def apply_mask(blocks: Blocks, mask: BoolArray) -> Blocks:
             )
         wanted = mask[block.times.start : block.times.stop]
         yield block._replace(keep=wanted if block.keep is None else block.keep & wanted)
+
+
+def mask_channels_without_gains(blocks: Blocks, stage: Stage) -> Blocks:
+    """A channel whose gains are all zero holds nothing, and must not count in an average."""
+    gains: AnyArray | None = None
+    has_gains: BoolArray = np.ones(stage.layout.n_channels, bool)
+    for block in blocks:
+        latest = stage.source.gains  # A live run may take up new ones.
+        if latest is not None and latest is not gains:
+            gains = latest
+            has_gains = np.asarray(gains[stage.channels].any(axis=(1, 2)))
+        if not has_gains.all():
+            keep = np.tile(has_gains, (len(block.times), 1))
+            block = block._replace(keep=keep if block.keep is None else keep & block.keep)
+        yield block
 
 
 def bring_to_host(blocks: Blocks) -> Blocks:

@@ -8,7 +8,6 @@ from typing import Any
 from gpubeam.engine.base import as_gains
 from gpubeam.io.containers import stamp
 from gpubeam.pipeline.errors import USER_ERRORS, explain
-from gpubeam.pipeline.inputs import load_gains
 from gpubeam.pipeline.progress import Progress
 from gpubeam.pipeline.ranks import Ranks
 from gpubeam.pipeline.stage import Stage
@@ -32,8 +31,8 @@ def take_up_changes(
     """All ranks take a file up between the same two blocks, or none does."""
 
     def read_gains(path: Path) -> Any:
-        new = load_gains(path, stage.source.antennas, stage.source.recording)
-        as_gains(new, stage.source.recording.layout)
+        new = stage.source.with_gains(path)
+        as_gains(new.gains, stage.source.recording.layout)
         return new
 
     readers: list[tuple[Watched, Callable[[Path], Any], Callable[[Any], None]]] = [

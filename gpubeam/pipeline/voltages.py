@@ -26,7 +26,9 @@ class TiedStage(Stage):
     ) -> None:
         super().__init__(source, channels, directions)
         recording, positions, gains = source.recording, source.antennas.positions, source.gains
-        shares = None if gains is None or not gains.any() else (gains != 0).mean(axis=(0, 1))
+        shares = None
+        if gains is not None and gains.any():
+            shares = (gains != 0 if source.weights is None else source.weights).mean(axis=(0, 1))
         first_directions = self.first_directions()
         assert first_directions is not None
         self.engine = TiedArrayBeamformer(

@@ -1,22 +1,24 @@
 """From a raw recording to a file of gains."""
 
+import math
 import os
 import tempfile
 import threading
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
+from contextlib import ExitStack
 from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import IO, Any
+from typing import IO, Any, NamedTuple
 
 import numpy as np
 
 from gpubeam.calibration.gains import Calibration
 from gpubeam.calibration.solution import BandProblem, as_sources, make_solver, solve_band
+from gpubeam.calibration.turning import Tracks, TurnedSums, votes
 from gpubeam.dtypes import ComplexArray, FloatArray
 from gpubeam.geometry.sky import sky_directions
 from gpubeam.io.outputs.staging import Staging
-from gpubeam.io.outputs.stored import OutputRows
 from gpubeam.io.recordings.recording import Recording
 from gpubeam.io.recordings.timeline import lost_blocks
 from gpubeam.io.tables.vectors import DirectionTable
@@ -35,6 +37,10 @@ from gpubeam.threads import usable_cores
 
 GROUP_BYTES = 2**26  # of visibilities that are made at once
 LOWEST_SOURCE = 0.1  # the upward component of a source on the sky, for it to be used
+LONGEST_STREAM = 120.0  # s that are used of a stream, which may never end
+TRACK_STEP = (
+    2.0  # s between the directions that astropy gives; a source strays by 3e-9 between them
+)
 STREAM_AVERAGE = 2**14  # samples that are summed at once if the recording's length is not known
 
 
@@ -71,6 +77,8 @@ def calibrate_recording(
         As for `calibrate`.
     flag
         Whether to mask interference.
+    **options
+        The command's other options, such as `duration`.
 
     The other parameters are those of `run`.
     """
@@ -83,7 +91,7 @@ def calibrate_recording(
         "flag": flag,
     }
     settings = make_settings(
-        CalibrateSettings, "calibrate_recording", given | options, but=["gains"]
+        CalibrateSettings, "calibrate_recording", given | options, but=["gains", "weighting"]
     )
     source = open_input(
         settings.input,
@@ -116,39 +124,48 @@ def _calibrate(settings: CalibrateSettings, source: Input, progress: Progress) -
     if is_on_the_sky and antennas.site is None:
         raise ValueError(f"{name} names sources on the sky, which needs {option('site')}")
 
-    with tempfile.TemporaryFile() as file:
+    with ExitStack() as cleanup:
         with recording:
             recording.listen(progress.tell)
+            n_samples = _most_samples(source, settings.duration, is_on_the_sky)
+            tracks = None
             if targets is not None and is_on_the_sky:
                 targets = _high_enough(targets, source, name)
-            solver = make_solver(
-                antennas.array, as_sources(_directions(targets, source, 0)), settings.method
-            )
-            n_samples = _most_samples(source, is_on_the_sky)
-            counts, n_read = _correlate(settings, source, n_samples, file, progress)
-        seconds = n_read * recording.sample_time
-        if n_read == n_samples != recording.n_samples:
-            message = f"only the first {seconds:.3g} s are used, since the sky moves"
+                tracks = _find_tracks(targets, source, n_samples * recording.sample_time)
+            at_first = None if targets is None else targets.directions
+            if tracks is not None:
+                at_first = tracks.at(0)
+            # It refuses before the work.
+            solver = make_solver(antennas.array, as_sources(at_first), settings.method)
+            followed = [0] if tracks is None else tracks.worth_following()
+            files = [cleanup.enter_context(tempfile.TemporaryFile()) for _ in followed]
+            summed = _correlate(settings, source, n_samples, tracks, files, progress)
+        seconds = summed.n_read * recording.sample_time
+        if summed.n_read == n_samples != recording.n_samples and settings.duration is None:
+            message = f"only the first {seconds:.3g} s are used; {option('duration')} sets another"
             warnings.warn(message, stacklevel=2)
-        if is_on_the_sky:  # Only now is the middle of a stream known.
-            directions = _directions(targets, source, seconds / 2)
-            solver = make_solver(antennas.array, as_sources(directions), settings.method)
+        best = int(summed.votes.argmax())
+        if tracks is not None:
+            model = tracks.model(followed[best], seconds)
+            solver = make_solver(antennas.array, model, settings.method)
 
         progress.start(2 * layout.n_channels, "solving")
         problem = BandProblem(
             solver=solver,
             frequencies=recording.frequencies,
-            read=_reader_of(file, layout),
-            n_samples=counts,
+            read=_reader_of(files[best], layout),
+            n_samples=summed.counts,
             inputs=(layout.n_pol, layout.n_antennas),
             threads=settings.machine.threads or usable_cores(),
             advance=progress.advance,
+            source_names=None if targets is None else targets.names,
         )
         calibration = solve_band(problem)
+    mjd = None if recording.start_time is None else (recording.start_time + seconds / 2).mjd
     return Calibrated(
-        calibration=replace(calibration, antenna_names=antennas.names),
+        calibration=replace(calibration, antenna_names=antennas.names, mjd=mjd),
         seconds=seconds,
-        masked_share=1 - counts.mean() / max(1, n_read),
+        masked_share=1 - summed.counts.mean() / max(1, summed.n_read),
         file=None,
     )
 
@@ -167,72 +184,93 @@ def _reader_of(file: IO[bytes], layout: Layout) -> Callable[[slice], ComplexArra
     return read
 
 
-def _directions(targets: DirectionTable | None, source: Input, seconds: float) -> FloatArray | None:
-    """Where the sources are, this long after the first sample."""
-    if targets is None or targets.directions is not None:
-        return None if targets is None else targets.directions
-    site, start_mjd = source.antennas.site, source.recording.start_mjd
-    assert site is not None
-    return sky_directions(site, targets.sources, start_mjd, seconds)
-
-
 def _high_enough(targets: DirectionTable, source: Input, name: str) -> DirectionTable:
     """The sources on the sky that can be used. It warns of the others."""
-    if source.recording.start_mjd is None:
+    site, start_mjd = source.antennas.site, source.recording.start_mjd
+    if start_mjd is None:
         raise ValueError(f"{name} names sources on the sky, which needs {option('start_mjd')}")
-    directions = _directions(targets, source, 0)
-    assert directions is not None and targets.sources is not None
-    is_up = directions[:, 2] > LOWEST_SOURCE
+    assert site is not None and targets.sources is not None
+    is_up = sky_directions(site, targets.sources, start_mjd)[:, 2] > LOWEST_SOURCE
     if not is_up.any():
         raise ValueError(f"no source of {name} is over 6 degrees above the horizon")
+    names = np.array(targets.names or [f"row {row + 1}" for row in range(len(targets))])
     if not is_up.all():
-        listed = ", ".join(map(targets.name, np.flatnonzero(~is_up)))
+        listed = ", ".join(names[~is_up])
         warnings.warn(f"these sources are too low to be used: {listed}", stacklevel=2)
-    return replace(targets, sources=targets.sources[is_up], names=None)
+    return DirectionTable(sources=targets.sources[is_up], names=names[is_up].tolist())
 
 
-def _most_samples(source: Input, is_on_the_sky: bool) -> int:
-    """So few that the sky hardly moves. Only a file with fixed sources is always read whole."""
+def _find_tracks(targets: DirectionTable, source: Input, seconds: float) -> Tracks:
+    site, recording = source.antennas.site, source.recording
+    assert site is not None
+    times = np.linspace(0, seconds, 1 + math.ceil(seconds / TRACK_STEP))
+    directions = sky_directions(site, targets.sources, recording.start_mjd, times)
+    return Tracks(source.antennas.positions, recording.frequencies.max(), times, directions)
+
+
+def _most_samples(source: Input, duration: float | None, is_on_the_sky: bool) -> int:
+    """By default all of a file. Fixed directions serve a stream only while the sky hardly moves."""
     recording = source.recording
-    if recording.n_samples is not None and not is_on_the_sky:
-        return recording.n_samples
-    longest = max(1, int(longest_pointing(source) / recording.sample_time))
-    return min(recording.n_samples or longest, longest)
+    if duration is None:
+        if recording.n_samples is not None:
+            return recording.n_samples
+        duration = LONGEST_STREAM if is_on_the_sky else longest_pointing(source)
+    wanted = max(1, round(duration / recording.sample_time))
+    return min(recording.n_samples or wanted, wanted)
+
+
+class _Summed(NamedTuple):
+    counts: FloatArray  # (channel,) samples that were kept
+    n_read: int
+    votes: FloatArray  # for each source that was followed
 
 
 def _correlate(
     settings: CalibrateSettings,
     source: Input,
     n_samples: int,
-    file: IO[bytes],
+    tracks: Tracks | None,
+    files: Sequence[IO[bytes]],
     progress: Progress,
-) -> tuple[FloatArray, int]:
-    """Writes the mean visibilities, some channels at a time. Gives the samples kept, and read."""
+) -> _Summed:
+    """Writes the mean visibilities, some channels at a time, to a file for each followed source."""
     recording, layout = source.recording, source.recording.layout
-    step = max(1, GROUP_BYTES // (8 * layout.n_pol * layout.n_antennas**2))
+    step = max(1, GROUP_BYTES // (8 * len(files) * layout.n_pol * layout.n_antennas**2))
     average = n_samples
+    if tracks is not None:
+        average = min(average, max(1, int(longest_pointing(source) / recording.sample_time)))
     if recording.n_samples is None:  # A stream is read once, and may end at any time.
-        step, average = layout.n_channels, min(n_samples, STREAM_AVERAGE)
-    starts, counts = range(0, layout.n_channels, step), []
-    progress.start(recording.n_samples and n_samples * len(starts), "correlating")
+        step, average = layout.n_channels, min(average, STREAM_AVERAGE)
+    starts = range(0, layout.n_channels, step)
+    progress.start(n_samples * len(starts) if recording.n_samples else None, "correlating")
+    counts, scores = [], np.zeros(len(files))
     for start in starts:
         stage = CorrelatorStage(source, average, settings.machine, slice(start, start + step))
         warn_of_other_machine(settings.machine, stage.engine.backend)
-        sums, kept = np.zeros(stage.row_shape, np.complex64), np.zeros(stage.row_shape[0])
-        n_read = 0
-        for result in stream(stage, Stop(), n_samples=n_samples):
-            _add(result.rows, sums, kept)
-            n_read += result.n_samples
-            progress.advance(result.n_samples)
-        # Masked samples close the last average of a stream.
-        for voltages, mask in lost_blocks(layout, -n_read % average, stage.channels, 1024):
-            _add(stage.process(voltages, mask), sums, kept)
-        file.write((sums / kept.clip(1).astype(np.float32)[:, None, None, None]).data)
-        counts.append(kept)
-    return np.concatenate(counts), n_read
+        sums = TurnedSums(stage.row_shape, recording.frequencies[stage.channels], tracks)
+        n_read = _add_up(stage, sums, n_samples, progress)
+        means = sums.means()
+        for file, own in zip(files, means, strict=True):
+            file.write(own.data)
+        counts.append(sums.counts)
+        scores += votes(means)
+    return _Summed(np.concatenate(counts), n_read, scores)
 
 
-def _add(rows: OutputRows, sums: ComplexArray, kept: FloatArray) -> None:
-    for row, counts in zip(rows.values, rows.counts, strict=True):
-        sums += row * counts[:, None, None, None].astype(np.float32)
-        kept += counts
+def _add_up(stage: CorrelatorStage, sums: TurnedSums, n_samples: int, progress: Progress) -> int:
+    """Gives the number of samples that were read."""
+    n_read = 0
+    for rows, length, _ in stream(stage, Stop(), n_samples=n_samples):
+        for row in zip(rows.values, rows.counts, rows.times, strict=True):
+            sums.add(*row)
+        n_read += length
+        progress.advance(length)
+    # Masked samples close the last average.
+    n_open = n_read % stage.samples_per_row
+    middle = (n_read - n_open / 2) * stage.source.recording.sample_time
+    layout = stage.source.recording.layout
+    for block in lost_blocks(layout, -n_read % stage.samples_per_row, stage.channels, 1024):
+        rows = stage.process(*block)
+        for values, counts in zip(rows.values, rows.counts, strict=True):
+            sums.add(values, counts, middle)
+    return n_read

@@ -69,6 +69,7 @@ class _Beams:
     site: Site | None
     time_step: float
     tally: Tally | None = None
+    phase_error: FloatArray | None  # (channel, pol) of the gains
     start_mjd: float | None
     # Gives rows of what the measure takes. The flagger spares a burst in the span that it is given.
     read: Callable[[Span], Iterator[OutputRows]]
@@ -122,6 +123,8 @@ def _find(beams: _Beams, settings: LocalizeSettings, request: Request) -> Findin
         )
     if site is not None:
         require_astropy()
+    if not burst.phase_error and beams.phase_error is not None:
+        request = replace(request, phase_error=beams.phase_error)
     gate = Gate(measure.frequencies, burst.on, burst.off, burst.dispersion_measure)
     history = History(gate, beams.time_step) if burst.refine or settings.plot else None
     spared = history.span if history is not None and burst.refine else burst.on
@@ -229,10 +232,11 @@ def _saved(path: Path, settings: LocalizeSettings) -> _Beams:
     warn_of_given(given.description, reason, but=("start_mjd", "start_time"))
     warn_of_given(given.array, reason, but=("site",))
     warn_of_given(settings.machine, reason)
-    live = live_inputs(gains, len(head.frequencies), head.array.n_antennas)
+    live = live_inputs(gains, len(head.frequencies), head.array.n_antennas, head.input_weights)
     start = replace(given.description, channel_width=None).checked().start_time
     return _Beams(
         name=str(path),
+        phase_error=head.phase_error,
         measure=FftBeams(head.array, head.frequencies, live, head.settings["n_pol"]),
         site=head.site if given.array.site is None else Site(*given.array.site),
         time_step=head.time_step,
@@ -255,7 +259,8 @@ def _recorded(settings: LocalizeSettings, progress: Progress, cleanup: ExitStack
     n_on = np.nan_to_num((end - start) / recording.sample_time)
     average = max(1, round(np.clip(n_on, 0, recording.n_samples or 2**20) / BINS_PER_WIDTH))
     antennas, band, n_pol = source.antennas, recording.frequencies, recording.layout.n_pol
-    live, tally = live_inputs(source.gains, len(band), antennas.array.n_antennas), Tally()
+    live = live_inputs(source.gains, len(band), antennas.array.n_antennas, source.weights)
+    tally = Tally()
     stage: Stage
     measure: Measure
     if is_plain := antennas.use_plain_positions("the burst is found from visibilities"):
@@ -280,6 +285,7 @@ def _recorded(settings: LocalizeSettings, progress: Progress, cleanup: ExitStack
 
     return _Beams(
         name=recording._name,
+        phase_error=source.phase_error,
         measure=measure,
         site=antennas.site,
         time_step=stage.time_step,

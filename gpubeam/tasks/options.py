@@ -12,7 +12,7 @@ import numpy as np
 
 from gpubeam.calibration.gains import Calibration, plain_gains
 from gpubeam.checks import as_choice, as_count, as_flag, as_host, as_real, as_scalar, as_size
-from gpubeam.choices import BACKENDS, CALIBRATION_METHODS, FEEDS, POLARIZATIONS
+from gpubeam.choices import BACKENDS, CALIBRATION_METHODS, FEEDS, POLARIZATIONS, WEIGHTINGS
 from gpubeam.geometry.array import AntennaArray
 from gpubeam.geometry.directions import as_directions
 from gpubeam.geometry.site import as_site
@@ -215,6 +215,8 @@ _CONVERTERS: dict[str, Callable[[str, Any], Any]] = {
     "device": lambda name, device: as_count(name, getattr(device, "id", device), minimum=0),
     "backend": partial(as_choice, choices=("auto", *BACKENDS)),
     "polarization": partial(as_choice, choices=POLARIZATIONS),
+    "weighting": partial(as_choice, choices=WEIGHTINGS),
+    "duration": partial(as_size, unit="s"),
     "feeds": partial(as_choice, choices=FEEDS),
     "method": partial(as_choice, choices=CALIBRATION_METHODS),
     **dict.fromkeys(("directions", "sources"), _as_targets),

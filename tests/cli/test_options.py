@@ -57,6 +57,7 @@ CHANGES = {
     "header_bytes": (BARE, "--header-bytes 60000"),
     "dataset": (f"two.h5 {BAND}", "--dataset other"),
     "gains": "--gains gains.npy",
+    "weighting": ("--gains solved.h5", "--weighting equal"),
     "mask": "--mask mask.npy",
     "directions": "--directions beams.csv",
     "window": "--window hann",
@@ -106,6 +107,7 @@ CHANGES = {
     "flag": ("gap.bin" + BARE.removeprefix("bare.bin"), "--flag"),
     "sources": "--sources another.csv",
     "method": "--method redundant",
+    "duration": "--duration 0.004",
     "source": ("--site 40,10,0", "--source 110,45"),
     "period": "--period 0.0002 --on 0,0.0001",
     "calibrator": "--calibrator 0,0,1",
@@ -219,6 +221,8 @@ def inputs(simulated, tmp_path_factory):
             file[name] = rng.integers(-9, 9, (n_samples, 5, 1, 12, 2), np.int8)
     line = f"run {folder / RAW} --antennas {folder / 'rough.csv'} --time-average 48"
     assert main.main([*line.split(), "-o", str(folder / "saved.h5")]) == 0
+    line = f"calibrate {folder / RAW} --antennas {folder / 'rough.csv'} --sources {folder}/one.csv"
+    assert main.main([*line.split(), "-o", str(folder / "solved.h5")]) == 0
     return folder
 
 

@@ -211,7 +211,7 @@ def test_calibration_takes_a_source_where_it_was_while_the_data_came(
             f"--n-pol 1 --first-frequency 4e8 --sample-time {step} --start-mjd 60676 --no-flag "
             f"--site {','.join(map(str, SOUTH))} --antennas antennas.csv --sources sky.csv -o g.h5"
         )
-    assert ("only the first 7.8" in printed.err) == (seconds == 60)
+    assert f" {seconds} s" in printed.out and "only the first" not in printed.err
     with h5py.File("g.h5") as file:
         gains = file["gains"][0, 0]
     assert np.abs(np.angle(gains / gains.mean())).max() < 0.05

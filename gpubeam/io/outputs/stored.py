@@ -38,6 +38,9 @@ class StoredBeams:
     pointings: FloatArray | None = None
     # The exact `start_mjd`. In a file from before release 1.2 it is good only to a microsecond.
     start_time: Instant | None = None
+    # For `localize`: the inputs' weights in FFT beams, and the errors of the gains' phases.
+    input_weights: FloatArray | None = None  # (channel, pol, antenna)
+    phase_error: FloatArray | None = None  # (channel, pol) radians rms
 
 
 @dataclass(frozen=True, eq=False)
@@ -69,6 +72,8 @@ class Heading:
             counts=beams.counts[:, some],
             frequencies=beams.frequencies[some],
             live_inputs=live if live is None or len(live) == 1 else live[some],
+            input_weights=None if beams.input_weights is None else beams.input_weights[some],
+            phase_error=None if beams.phase_error is None else beams.phase_error[some],
         )
         return replace(self, beams=own)
 

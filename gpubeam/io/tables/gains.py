@@ -14,8 +14,10 @@ from gpubeam.geometry.instant import JULIAN_DATE_OF_MJD_ZERO
 from gpubeam.geometry.sky import offline
 from gpubeam.io.containers import as_text, first_bytes, is_hdf5, open_hdf5
 
-FORMAT, FORMAT_VERSION = "gpubeam gains", 1
+FORMAT, FORMAT_VERSION = "gpubeam gains", 2
 _VERDICTS = ("delays", "chi_square", "converged", "dead", "hot")
+# Version 2 added these. Its noise changes the beams, so a reader of version 1 must refuse it.
+_LATER_TABLES = ("noise", "phase_error", "rival")
 
 
 @dataclass(frozen=True, eq=False)
@@ -32,12 +34,19 @@ def write_gain_table(path: Path, table: GainTable) -> None:
 
     with path.open("x+b") as raw, h5py.File(raw, "w") as file:
         file.attrs["format"] = FORMAT
-        file.attrs["format_version"] = FORMAT_VERSION
+        file.attrs["format_version"] = 1 if table.verdicts["noise"] is None else FORMAT_VERSION
         file.attrs["message"] = table.verdicts["message"]
         file["gains"] = table.gains
         file["frequencies"] = table.frequencies
         for name in _VERDICTS:
             file[name] = table.verdicts[name]
+        for name in _LATER_TABLES:
+            if table.verdicts[name] is not None:
+                file[name] = table.verdicts[name]
+        if table.verdicts["mjd"] is not None:
+            file.attrs["mjd"] = table.verdicts["mjd"]
+        if table.verdicts["doubts"]:
+            file.create_dataset("doubts", data=table.verdicts["doubts"], dtype=h5py.string_dtype())
         file["frequencies"].attrs["units"] = "Hz"
         file["delays"].attrs["units"] = "s"
         if table.names:
@@ -74,6 +83,11 @@ def _read_own(path: Path, file: Any) -> GainTable:
     check_limit(f"{path}: the gains' size in bytes", file["gains"].nbytes, MAX_TABLE_BYTES)
     verdicts = {name: file[name][()] for name in _VERDICTS}
     verdicts["message"] = as_text(file.attrs["message"])
+    verdicts |= {name: file[name][()] for name in _LATER_TABLES if name in file}
+    if "mjd" in file.attrs:
+        verdicts["mjd"] = float(file.attrs["mjd"])
+    if "doubts" in file:
+        verdicts["doubts"] = file["doubts"].asstr()[()].tolist()
     names = [file["antenna_names"].asstr()[()].tolist()] if "antenna_names" in file else []
     return GainTable(file["gains"][()], file["frequencies"][()], names, verdicts)
 

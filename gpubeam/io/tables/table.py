@@ -13,7 +13,7 @@ from gpubeam.dtypes import FloatArray
 from gpubeam.io.tables import delimited, ecsv
 from gpubeam.io.tables.angles import HOURS
 from gpubeam.io.tables.cells import Cells, ColumnHeading
-from gpubeam.io.tables.numbers import NUMBER, BadLine, decimal_mark, plain, value_of
+from gpubeam.io.tables.numbers import NUMBER, BadLine, decimal_mark, is_number, plain, value_of
 from gpubeam.io.tables.text import read_text
 from gpubeam.io.tables.units import SCALES, column_scales, is_unit_row, scale_of
 
@@ -60,6 +60,17 @@ class Table:
 
     def names(self) -> list[str] | None:
         return self._column(self._place("name")) if self.has("name") else None
+
+    def labels(self, but: Sequence[str]) -> list[list[str]]:
+        """The columns, apart from these, whose cells all differ: any may hold the rows' names.
+
+        Those of words come before those of whole numbers.
+        """
+        places = [i for i, (name, _) in enumerate(self._cells.headings) if name not in but]
+        columns = [cells for cells in map(self._column, places) if all(cells)]
+        distinct = [cells for cells in columns if len(set(cells)) == len(cells)]
+        words = [cells for cells in distinct if not any(map(is_number, cells))]
+        return words + [cells for cells in distinct if all(map(str.isdecimal, cells))]
 
     def texts(self, name: str) -> tuple[str | None, list[str]]:
         """A column's unit, from its heading or from a comment that names it, and its cells."""

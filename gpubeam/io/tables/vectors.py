@@ -3,7 +3,8 @@
 import os
 import re
 import warnings
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
@@ -29,6 +30,8 @@ class AntennaTable:
     positions: FloatArray  # (n, 3) metres east, north and up
     names: list[str] | None = None
     site: Site | None = None
+    # Without a column headed "name": the other columns that tell the antennas apart.
+    _labels: Sequence[list[str]] = field(default=(), repr=False)
 
     def __len__(self) -> int:
         return len(self.positions)
@@ -90,7 +93,10 @@ def read_antennas(
         positions = as_positions(metres, site)
     except ValueError as error:
         raise ValueError(f"{path}: {error}") from None
-    return AntennaTable(positions, table.names(), site)
+    if table.has("name"):
+        return AntennaTable(positions, table.names(), site)
+    labels = table.labels(but=POSITION if is_local else EARTH_CENTRED)
+    return AntennaTable(positions, labels[0] if labels else None, site, labels)
 
 
 def read_directions(path: str | os.PathLike[str], *, encoding: str | None = None) -> DirectionTable:

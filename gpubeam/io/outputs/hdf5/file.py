@@ -35,6 +35,7 @@ UNITS = {
     "sources": "degrees (right ascension, declination), ICRS",
     "pointing/times": "s",
     "pointing/directions": "unit vector (east, north, up)",
+    "array/phase_error": "rad",
     "array/basis": "m",
     "array/positions": "m",
 }
@@ -83,6 +84,8 @@ def write_tables(file: Any, empty: StoredBeams) -> None:
         "array/positions": as_positions(empty.array),
         "array/names": empty.antenna_names,
         "array/live_inputs": empty.live_inputs,
+        "array/input_weights": empty.input_weights,
+        "array/phase_error": empty.phase_error,
     }
     for name, table in tables.items():
         if table is not None:

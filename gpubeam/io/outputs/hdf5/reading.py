@@ -63,9 +63,11 @@ def read_beams(path: str | os.PathLike[str], *, rows: slice = slice(None)) -> St
                 start_mjd=float(attributes["start_mjd"]) if "start_mjd" in attributes else None,
                 settings=json.loads(attributes["settings"]),
                 complete=bool(attributes["complete"]),
-                live_inputs=file["array/live_inputs"][()] if "array/live_inputs" in file else None,
+                live_inputs=_read_optional(file, "array/live_inputs"),
+                input_weights=_read_optional(file, "array/input_weights"),
+                phase_error=_read_optional(file, "array/phase_error"),
                 site=Site(*attributes["site"]) if "site" in attributes else None,
-                sources=file["sources"][()] if "sources" in file else None,
+                sources=_read_optional(file, "sources"),
                 start_time=_read_start(attributes),
                 **_read_pointings(file, file["times"][rows]),
             )
@@ -106,6 +108,10 @@ def _read_start(attributes: Any) -> Instant | None:
     text = attributes.get("start_utc")
     start = None if text is None else as_instant("start_utc", as_text(text))
     return exact_start(start, attributes.get("start_mjd"))
+
+
+def _read_optional(file: Any, name: str) -> Any:
+    return file[name][()] if name in file else None
 
 
 def _read_pointings(file: Any, times: FloatArray) -> dict[str, Any]:

@@ -1,0 +1,98 @@
+"""Gains as a job applies them: matched to its antennas and channels, weighted, and checked."""
+
+import warnings
+from collections.abc import Sequence
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+
+from gpubeam.calibration.gains import Calibration, read_gains
+from gpubeam.checks import broadcast
+from gpubeam.dtypes import ComplexArray, FloatArray
+from gpubeam.io.recordings.recording import Recording
+from gpubeam.pipeline.settings import name_of
+
+WILD_GAIN = 10.0  # times the upper quartile of its channel, above which one input drowns the others
+
+
+class AppliedGains(NamedTuple):
+    values: ComplexArray  # (channel, pol, antenna), to multiply the samples
+    weights: FloatArray | None  # the same shape: those within `values`, if the inputs are weighted
+    phase_error: FloatArray | None  # (channel, pol) radians rms, if it is known
+
+
+def load_gains(
+    given: Path | Calibration,
+    recording: Recording,
+    names: list[str] | None,
+    labels: Sequence[list[str]],
+    *,
+    is_weighted: bool,
+) -> AppliedGains:
+    """The gains for a recording whose antennas have these names. A plain array is taken as it is.
+
+    `labels` are the columns of a table that had no column of names, and any of which may be one.
+    """
+    name, layout = name_of("gains", given), recording.layout
+    calibration = read_gains(given, mjd=recording.start_mjd) if isinstance(given, Path) else given
+    if calibration.frequencies is None:
+        shape = tuple(layout.sizes.values())
+        values = broadcast(name, calibration.gains, shape, "(channel, pol, antenna)")
+        _warn_of_sizes(name, calibration.gains)
+        return AppliedGains(values, None, None)
+
+    n_pol = calibration.gains.shape[1]
+    if n_pol != layout.n_pol:
+        raise ValueError(f"{name}: it has {n_pol} polarizations, and the recording {layout.n_pol}")
+    if labels:
+        names = _column_of_names(calibration, labels)
+    try:
+        matched = calibration.matched(recording.frequencies, names or [""] * layout.n_antennas)
+    except ValueError as error:
+        raise ValueError(f"{name}: {error}") from None
+    _warn_of_verdicts(name, matched)
+    if matched.noise is None:
+        _warn_of_sizes(name, matched.gains)
+        return AppliedGains(matched.gains, None, matched.phase_error)
+    if is_weighted:
+        weights = matched.weights
+        return AppliedGains(matched.gains * weights, weights, matched.phase_error)
+    noise = matched.noise.mean(axis=2, keepdims=True)
+    return AppliedGains(matched.gains / np.sqrt(noise.clip(1e-300)), None, matched.phase_error)
+
+
+def _column_of_names(calibration: Calibration, labels: Sequence[list[str]]) -> list[str] | None:
+    """The column that has most of the gains' names, if one has over half."""
+    known = {name for names in calibration._namings for name in names}
+    best = max(labels, key=lambda column: len(known.intersection(column)))
+    return best if 2 * len(known.intersection(best)) > len(best) else None
+
+
+def _warn_of_verdicts(name: str, calibration: Calibration) -> None:
+    is_bad = ~calibration.converged & calibration.gains.any(axis=2)
+    if is_bad.any():
+        warnings.warn(
+            f"{name}: {is_bad.sum():,} of {is_bad.size:,} solutions are used though they did not "
+            f"converge or fit ({calibration.message})",
+            stacklevel=2,
+        )
+
+
+def _warn_of_sizes(name: str, gains: ComplexArray) -> None:
+    sizes = np.abs(gains)
+    if not sizes.any():
+        warnings.warn(f"{name}: every gain is zero, so all samples are masked", stacklevel=2)
+        return
+    falling = -np.sort(-sizes, axis=2)
+    n_live = np.count_nonzero(sizes, axis=2, keepdims=True)
+    places = np.minimum(np.maximum(n_live // 4, 1), np.maximum(n_live - 1, 0))
+    usual = np.take_along_axis(falling, places, axis=2)
+    ratios = sizes / np.where(usual > 0, usual, np.inf)
+    if ratios.max() > WILD_GAIN:
+        channel, pol, antenna = np.unravel_index(ratios.argmax(), ratios.shape)
+        warnings.warn(
+            f"{name}: the gain of antenna {antenna}, pol {pol}, channel {channel} is "
+            f"{ratios.max():.3g} times the usual, and its noise may drown the other inputs",
+            stacklevel=2,
+        )
