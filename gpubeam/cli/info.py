@@ -5,6 +5,7 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import rich_click as click
 
 from gpubeam.choices import BACKENDS
@@ -17,7 +18,10 @@ from gpubeam.geometry.array import AntennaArray
 from gpubeam.geometry.instant import Instant, has_date
 from gpubeam.io.recordings.description import Description
 from gpubeam.io.recordings.formats import open_described
+from gpubeam.io.recordings.recording import Recording
 from gpubeam.pipeline.settings import ArraySettings, InfoSettings, warn_of_given
+
+MOST_NAMED = 8  # dead inputs
 
 
 @click.command("info", short_help="Describe a file, or say which back ends work here.")
@@ -31,6 +35,9 @@ def command(**values: Any) -> None:
     \b
     For example:
       gpubeam info obs.0000.raw
+
+    The first samples show the level, the clipping and the dead inputs, and whether the format and
+    the axes can be right.
 
     Without a file, say which back ends work here, and why the others do not.
     """
@@ -65,13 +72,13 @@ def _describe_recording(path: Path, array: ArraySettings, stated: Description) -
     from gpubeam.io.outputs.names import name_files
     from gpubeam.pipeline.inputs import load_antennas
 
-    cells = ""
+    cells, names = "", None
     if array.antennas is None and array.instrument is None:
         warn_of_given(array, "no array is given")
     else:
         antennas = load_antennas(array)
         stated = replace(stated, n_antennas=antennas.array.n_antennas)
-        cells = _describe_cells(antennas.array)
+        cells, names = _describe_cells(antennas.array), antennas.names
     recording = open_described(path, stated)
     layout, n_samples = recording.layout, recording.n_samples
     length = (
@@ -91,7 +98,30 @@ def _describe_recording(path: Path, array: ArraySettings, stated: Description) -
         "channels": _describe_band(recording.frequencies) + width,
         "length": f"{length} {recording.sample_time * 1e6:.6g} µs apart",
         "start": _describe_time(recording.start_time),
+        **_describe_samples(recording, names),
     }
+
+
+def _describe_samples(recording: Recording, names: list[str] | None) -> dict[str, str]:
+    """From a file's first samples. It warns if they cannot be what they are said to be."""
+    from gpubeam.pipeline.inspection import measure_levels, read_first_samples
+    from gpubeam.pipeline.misreading import warn_if_misread
+
+    samples = read_first_samples(recording) if recording.paths else None
+    levels = None if samples is None else measure_levels(samples)
+    if samples is None or levels is None:
+        return {}
+    warn_if_misread(samples, recording)
+    lowest, usual, highest = np.quantile(levels.rms, [0, 0.5, 1])
+    facts = {
+        "level": f"{usual:.3g} rms in each part; the inputs have {lowest:.3g} to {highest:.3g}",
+        "mean": f"{levels.mean.real:.2g} real, {levels.mean.imag:.2g} imaginary",
+    }
+    if levels.clipped_share is not None:
+        facts["clipped"] = f"{levels.clipped_share:.2%} of the parts"
+    dead = [f"{names[antenna] if names else antenna} pol {pol}" for pol, antenna in levels.dead]
+    more = f", and {len(dead) - MOST_NAMED:,} more" if len(dead) > MOST_NAMED else ""
+    return {**facts, "dead inputs": ", ".join(dead[:MOST_NAMED]) + more or "none"}
 
 
 def _describe_beams(path: Path) -> dict[str, str]:

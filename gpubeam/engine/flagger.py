@@ -9,11 +9,14 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from gpubeam.backends.base import check_host_block
-from gpubeam.checks import MAX_ANTENNAS, MAX_CHANNELS, as_count, as_host, check_mask
-from gpubeam.dtypes import AnyArray, BoolArray, FloatArray
+from gpubeam.checks import MAX_ANTENNAS, MAX_CHANNELS, as_count, as_frequencies, as_host, check_mask
+from gpubeam.dtypes import AnyArray, BoolArray, ComplexArray, FloatArray
 from gpubeam.engine.base import as_gains, make_layout
 from gpubeam.engine.lost_samples import compact, find_lost
-from gpubeam.samples import AXES, decode_items, split_items
+from gpubeam.engine.wavefronts import Wavefronts
+from gpubeam.geometry.array import AntennaArray, as_positions
+from gpubeam.geometry.directions import as_directions
+from gpubeam.samples import AXES, Layout, decode_items, split_items
 from gpubeam.sensitivity.kurtosis import expected_kurtosis, kurtosis_variance
 
 WINDOW = 256  # samples that are judged together
@@ -25,6 +28,7 @@ THRESHOLD = 5.0  # σ
 SMALLEST_RISE = 0.1  # of the power, below which it may be the sky or the receivers
 # What a burst as bright as the noise at each antenna does to a window, at most.
 BURST_RISE, BURST_KURTOSIS = 1.2, 0.3
+FEWEST_SHARING = 0.4  # of the other inputs, that must see a burst beside the loudest one
 
 
 class Flagger:
@@ -32,7 +36,8 @@ class Flagger:
 
     A window of about 256 samples of one channel is masked if its power or its spectral kurtosis,
     averaged over the inputs, stands out. Each input counts in units of its own recent level.
-    A rise that is one plane wave, up to about as bright as the noise, may be a burst, and is kept.
+    A rise that all inputs share, up to about as bright as the noise, may be a burst, and is kept.
+    With `positions`, so is a brighter one if it is a plane wave from the sky and not the horizon.
     NaNs and runs of zero bytes are masked as lost.
 
     Parameters
@@ -41,6 +46,12 @@ class Flagger:
         The sizes of the voltages.
     gains : broadcast to (channel, pol, antenna)
         Inputs whose gain is zero are not looked at.
+    positions, frequencies
+        An `AntennaArray` or (antenna, 3) metres, and (channel,) Hz. To tell where a pulse comes
+        from it needs both, and the gains that calibrate the array.
+    directions
+        Those of the beams. If a pulse could as well come from the horizon as from the sky, it is
+        kept only if a beam sees it. The default is the whole sky.
 
     The other parameters are those of `Beamformer`.
     """
@@ -55,18 +66,29 @@ class Flagger:
         sample_format: str = "complex",
         axes: Sequence[str] = AXES,
         conjugate: bool = False,
+        positions: AntennaArray | ArrayLike | None = None,
+        frequencies: ArrayLike | None = None,
+        directions: ArrayLike | None = None,
     ) -> None:
         n_antennas = as_count("n_antennas", n_antennas, limit=MAX_ANTENNAS)
         n_channels = as_count("n_channels", n_channels, limit=MAX_CHANNELS)
         self._layout = make_layout(sample_format, axes, n_channels, n_pol, n_antennas, conjugate)
         self._watched = slice(None, None, max(1, n_antennas // N_WATCHED))
+        self._wavefronts = _make_wavefronts(positions, frequencies, self._layout)
         self.set_gains(gains)
+        self.set_directions(directions)
         self.reset()
 
     def set_gains(self, gains: ArrayLike | None) -> None:
         """Uses these gains from the next block on. Safe from any thread."""
-        is_live = as_gains(gains, self._layout) != 0
-        self._live = np.broadcast_to(is_live, tuple(self._layout.sizes.values()))
+        values, shape = as_gains(gains, self._layout), tuple(self._layout.sizes.values())
+        self._gains = np.broadcast_to(values, shape), np.broadcast_to(values != 0, shape)
+
+    def set_directions(self, directions: ArrayLike | None) -> None:
+        """Takes the beams to point here from the next block on. Safe from any thread."""
+        if directions is not None and self._wavefronts is None:
+            raise ValueError("a flagger's directions need its positions and frequencies")
+        self._directions = None if directions is None else as_directions(directions)
 
     def reset(self) -> None:
         """Forgets the levels, so that the next block starts a new stream."""
@@ -84,7 +106,8 @@ class Flagger:
             spare = as_host("spare", spare)
             check_mask(spare, n_times, layout.n_channels)
         keep = np.ones((n_times, layout.n_channels), bool) if mask is None else mask.copy()
-        samples, live = layout.to_standard(voltages), self._live
+        samples = layout.to_standard(voltages)
+        gains, live = self._gains
         starts = range(0, max(1, n_times - WINDOW // 2 + 1), WINDOW)
         windows = [slice(*ends) for ends in itertools.pairwise([*starts, n_times])]
         for channel in np.flatnonzero(keep.any(axis=0) & live.any(axis=(1, 2))):
@@ -97,10 +120,50 @@ class Flagger:
             )
             self._history[channel] = judge.weigh(self._history[channel], layout.sample_format)
             for window in judge.suspects():
-                is_known = spare is not None and spare[windows[window], channel].any()
-                if not judge.may_be_burst(window, is_known):
-                    keep[windows[window], channel] = False
+                times = windows[window]
+                pol = judge.pol_of_burst(window)
+                if pol is None:
+                    keep[times, channel] = False
+                    continue
+                is_known = spare is not None and spare[times, channel].any()
+                if is_known or judge.is_faint(window):
+                    continue
+                items = samples[times, channel, pol][keep[times, channel]]
+                if not self._is_from_the_sky(items, encoding, gains[channel, pol], channel):
+                    keep[times, channel] = False
         return keep
+
+    def _is_from_the_sky(
+        self, items: AnyArray, encoding: int, gains: ComplexArray, channel: int
+    ) -> bool:
+        """Judges a pulse in one polarization's (time, antenna) samples."""
+        if self._wavefronts is None:
+            return False
+        core = self._wavefronts.core(np.flatnonzero(gains))
+        values = decode_items(items[:, core], encoding, self._layout.conjugate) * gains[core]
+        levels = np.linalg.norm(values.astype(complex), axis=0)
+        is_heard = levels > 0
+        if not is_heard.any():
+            return False
+        _, wave = _strongest_wave(values[:, is_heard] / levels[is_heard])
+        phasors = np.exp(1j * np.angle(wave))
+        return self._wavefronts.is_from_the_sky(phasors, core[is_heard], channel, self._directions)
+
+
+def _make_wavefronts(
+    positions: AntennaArray | ArrayLike | None, frequencies: ArrayLike | None, layout: Layout
+) -> Wavefronts | None:
+    if positions is None and frequencies is None:
+        return None
+    if positions is None or frequencies is None:
+        raise ValueError("a flagger needs both positions and frequencies, or neither")
+    metres, band = as_positions(positions), as_frequencies(frequencies)
+    if (len(metres), len(band)) != (layout.n_antennas, layout.n_channels):
+        raise ValueError(
+            f"there are {len(metres):,} positions and {len(band):,} frequencies, "
+            f"for {layout.n_antennas:,} antennas and {layout.n_channels:,} channels"
+        )
+    return Wavefronts(metres, band)
 
 
 class _Channel:
@@ -163,27 +226,46 @@ class _Channel:
         is_odd = (self._kurtosis > highest) | (self._kurtosis < -THRESHOLD * self._kurtosis_error)
         return list(map(int, np.flatnonzero(is_loud | is_odd)))
 
-    def may_be_burst(self, window: int, is_known: bool) -> bool:
-        """Whether the window's excess is Gaussian, and one plane wave that is not too bright."""
-        rise, kurtosis = self._rise[window], self._kurtosis[window]
-        # Inputs that share a source share its kurtosis too.
-        shared = (max(rise, 0) / (1 + max(rise, 0))) ** 2 * np.sqrt(
-            kurtosis_variance(self._counts[window, 0])
-        )
-        error = THRESHOLD * np.hypot(self._kurtosis_error[window], shared)
-        if kurtosis < -error or not (
-            is_known or (rise < BURST_RISE and kurtosis < BURST_KURTOSIS + error)
-        ):
-            return False
+    def is_faint(self, window: int) -> bool:
+        """Whether a burst that is no brighter than the noise could explain the window."""
+        highest_kurtosis = BURST_KURTOSIS + self._kurtosis_margin(window)
+        return bool(self._rise[window] < BURST_RISE and self._kurtosis[window] < highest_kurtosis)
+
+    def pol_of_burst(self, window: int) -> int | None:
+        """The polarization in which the window's excess is one noise-like wave that all see.
+
+        It is None for a tone, for noise of each input's own, and for one loud input.
+        """
+        if self._kurtosis[window] < -self._kurtosis_margin(window):
+            return None
         times = self._windows[window]
         values = decode_items(self._items[times][self._keep[times]], self._encoding)
         is_used = self._is_used[window].reshape(values.shape[1:])
         levels = np.where(is_used, self._level.reshape(is_used.shape), 1)
         values = np.where(is_used, values, 0) / np.sqrt(levels)
-        n_antennas = is_used.sum(axis=1).max()
-        strongest = np.linalg.svd(values.swapaxes(0, 1), compute_uv=False).max() ** 2 / len(values)
+        waves = [_strongest_wave(own) for own in values.swapaxes(0, 1)]
+        pol = int(np.argmax([power for power, _ in waves]))
+        power, wave = waves[pol]
+
+        n_antennas = is_used[pol].sum()
         of_noise = (1 + np.sqrt(n_antennas / len(values))) ** 2
-        return bool(strongest > max(1.15 * of_noise, 1 + 0.5 * n_antennas * rise))
+        is_one_wave = power > max(1.15 * of_noise, 1 + 0.5 * n_antennas * self._rise[window])
+        n_sharing = 1 / np.sum(np.abs(wave) ** 4)
+        is_shared = n_antennas == 1 or n_sharing - 1 > FEWEST_SHARING * (n_antennas - 1)
+        return pol if is_one_wave and is_shared else None
+
+    def _kurtosis_margin(self, window: int) -> float:
+        """How far noise may move the kurtosis. Inputs that share a source share its kurtosis."""
+        rise = max(self._rise[window], 0)
+        shared = (rise / (1 + rise)) ** 2 * np.sqrt(kurtosis_variance(self._counts[window, 0]))
+        return float(THRESHOLD * np.hypot(self._kurtosis_error[window], shared))
+
+
+def _strongest_wave(values: ComplexArray) -> tuple[float, ComplexArray]:
+    """The power and the unit vector of the largest principal component of (time, antenna)."""
+    values = values.astype(complex)
+    powers, vectors = np.linalg.eigh(values.T @ values.conj() / len(values))
+    return float(powers[-1]), vectors[:, -1]
 
 
 def _powers(items: AnyArray, encoding: int) -> AnyArray:

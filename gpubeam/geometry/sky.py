@@ -67,6 +67,15 @@ def to_equatorial(
         return np.column_stack([found.ra.deg, found.dec.deg])
 
 
+def turn_with_the_sky(site: Site, directions: FloatArray, seconds: float) -> FloatArray:
+    """Where sources are after a short time, by the Earth's rotation alone."""
+    latitude, angle = np.radians(site.latitude), -EARTH_RATE * seconds
+    pole = np.array([0, np.cos(latitude), np.sin(latitude)])
+    along = np.outer(directions @ pole, pole)
+    across = directions - along
+    return np.asarray(along + np.cos(angle) * across + np.sin(angle) * np.cross(pole, across))
+
+
 def as_equatorial(sources: Any) -> FloatArray:
     """(n, 2) degrees, and NaN for the Sun."""
     if hasattr(sources, "icrs"):

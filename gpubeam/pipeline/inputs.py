@@ -20,6 +20,8 @@ from gpubeam.io.tables.arrays import load_array
 from gpubeam.io.tables.vectors import AntennaTable, DirectionTable, read_antennas, read_directions
 from gpubeam.names import option, warn_unused
 from gpubeam.pipeline.gains import load_gains
+from gpubeam.pipeline.inspection import read_first_samples
+from gpubeam.pipeline.misreading import warn_if_misread
 from gpubeam.pipeline.settings import (
     ArraySettings,
     InputSettings,
@@ -129,6 +131,8 @@ def open_input(
         settings.array, has_other_tables=has_other_tables, wants_lattice=wants_lattice
     )
     recording = _open_recording(settings, antennas.array.n_antennas)
+    if recording.paths and (samples := read_first_samples(recording)) is not None:
+        warn_if_misread(samples, recording)
     corrections, mask = settings.corrections, None
     if corrections.mask is not None:
         mask = load_array(corrections.mask, "mask")

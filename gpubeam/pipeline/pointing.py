@@ -61,7 +61,9 @@ class Pointer:
                 f"following sources needs the time; give the recording's {option('start_mjd')}"
             )
         self._start_mjd, self._row_seconds, self._delay = start_mjd, row_seconds, delay
-        self.rows_per_pointing = max(1, int(longest_pointing(self._source) / row_seconds))
+        self.longest = longest_pointing(self._source)
+        self.rows_per_pointing = max(1, int(self.longest / row_seconds))
+        self.seconds_per_pointing = self.rows_per_pointing * row_seconds
 
     def read_again(self) -> DirectionTable:
         """The table as it is now, which must fit the output that is being written."""

@@ -10,12 +10,16 @@ import numpy as np
 
 from gpubeam.checks import to_host
 from gpubeam.dtypes import AnyArray, BoolArray, FloatArray, IntArray, Shape
+from gpubeam.geometry.sky import turn_with_the_sky
 from gpubeam.io.outputs.stored import Heading, OutputRows, Pointing, StoredBeams
 from gpubeam.io.tables.vectors import DirectionTable
 from gpubeam.pipeline.inputs import Input
 from gpubeam.pipeline.pointing import Pointer, above_horizon
 from gpubeam.pipeline.settings import MachineSettings, warn_of_given
 from gpubeam.weights.channels import stored_precision
+
+MOST_TRACK_POINTS = 2**16  # for all the beams in one block
+POINTINGS_PER_POINT = 4  # on a track, between which a beam loses at most 5%
 
 
 def machine_arguments(machine: MachineSettings, *, has_fused_path: bool = True) -> dict[str, Any]:
@@ -44,6 +48,7 @@ class Stage(ABC):
     dtype: Any = np.float32
     samples_per_row = 1
     lead_in = 0  # samples that a filter bank needs before its first spectrum
+    wants_pulses = True  # whether the flagger should keep bright ones from the sky
     pointings_per_row = 1  # the engine's own rows in each of the output's
 
     def __init__(
@@ -89,6 +94,19 @@ class Stage(ABC):
             self.pointer.begin(recording.start_mjd, self.time_step / self.pointings_per_row, delay)
             self._pointing = self.pointer.at(0)
             self._next_pointing = 0 if self.pointer.is_tracking else math.inf
+
+    def directions_during(self, start: float, end: float) -> FloatArray | None:
+        """Points along the beams' tracks between two times near the present, from any thread."""
+        pointing, site = self._pointing, self.source.antennas.site
+        if pointing is None or self.pointer is None:
+            return None
+        if site is None or not self.pointer.is_tracking:
+            return pointing.directions
+        n_wanted = (end - start) / self.pointer.longest / POINTINGS_PER_POINT
+        n_points = math.ceil(min(n_wanted, MOST_TRACK_POINTS / len(pointing.directions)))
+        times = start + (end - start) * (np.arange(n_points) + 0.5) / n_points
+        middle = pointing.start + self.pointer.seconds_per_pointing / 2
+        return np.vstack([turn_with_the_sky(site, pointing.directions, t - middle) for t in times])
 
     def set_gains(self, source: Input) -> None:
         """Takes up the same input with other gains."""

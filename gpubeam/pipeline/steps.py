@@ -14,6 +14,9 @@ from gpubeam.checks import to_host
 from gpubeam.dtypes import AnyArray, BoolArray, IntArray
 from gpubeam.engine.flagger import Flagger
 from gpubeam.names import option
+from gpubeam.pipeline.inspection import FirstSamples, inspected_length
+from gpubeam.pipeline.misreading import warn_if_misread
+from gpubeam.pipeline.pointing import above_horizon
 from gpubeam.pipeline.stage import Stage
 from gpubeam.samples import Layout
 
@@ -39,6 +42,8 @@ def choose_steps(stage: Stage, longest: int, burst: KnownBurst | None) -> list[S
     """The steps that a stage's input asks for, when blocks have at most `longest` samples."""
     source = stage.source
     steps: list[Step] = []
+    if not source.recording.paths and stage.channels.start == 0:  # A file has been inspected.
+        steps.append(partial(inspect_first_block, stage=stage))
     if source.mask is not None:
         steps.append(partial(apply_mask, mask=source.mask[:, stage.channels]))
     if source.gains is not None:
@@ -60,6 +65,17 @@ def place(blocks: Iterator[tuple[Any, BoolArray | None]], layout: Layout) -> Blo
     for voltages, keep in blocks:
         times = range(times.stop, times.stop + voltages.shape[layout.time_axis])
         yield PlacedBlock(voltages, keep, times)
+
+
+def inspect_first_block(blocks: Blocks, stage: Stage) -> Blocks:
+    """Warns if a stream's samples cannot be what they are said to be."""
+    for block in blocks:
+        if block.times.start == 0:
+            recording, layout = stage.source.recording, stage.layout
+            head = layout.times(slice(inspected_length(layout)))
+            keep = None if block.keep is None else block.keep[head[-1]]
+            warn_if_misread(FirstSamples(to_host(block.voltages[head]), keep, layout), recording)
+        yield block
 
 
 def apply_mask(blocks: Blocks, mask: BoolArray) -> Blocks:
@@ -134,15 +150,25 @@ def _join(blocks: list[PlacedBlock], layout: Layout) -> PlacedBlock:
 
 
 def flag(blocks: Blocks, stage: Stage, burst: KnownBurst | None) -> Blocks:
-    """Masks interference and lost samples, but spares a burst that is known."""
-    layout = stage.layout
-    flagger = Flagger(layout.n_antennas, layout.n_channels, **layout)
+    """Masks interference and lost samples. It spares a known burst, or else any from the sky."""
+    layout, recording = stage.layout, stage.source.recording
+    keeps_pulses = stage.wants_pulses and burst is None
+    flagger = Flagger(
+        layout.n_antennas,
+        layout.n_channels,
+        positions=stage.source.antennas.positions if keeps_pulses else None,
+        frequencies=recording.frequencies[stage.channels] if keeps_pulses else None,
+        **layout,
+    )
     gains: AnyArray | None = None
     for block in blocks:
         latest = stage.source.gains  # A live run may take up new ones.
         if latest is not None and latest is not gains:
             gains = latest
             flagger.set_gains(gains[stage.channels])
+        span = block.times.start * recording.sample_time, block.times.stop * recording.sample_time
+        if keeps_pulses and (directions := stage.directions_during(*span)) is not None:
+            flagger.set_directions(above_horizon(directions))
         spare = None
         if burst is not None:
             spare = burst(np.arange(block.times.start, block.times.stop))[:, stage.channels]

@@ -11,6 +11,7 @@ from gpubeam.pipeline.stage import Stage, machine_arguments
 
 class CorrelatorStage(Stage):
     dtype = np.complex64
+    wants_pulses = False
 
     def __init__(
         self,

@@ -1,5 +1,6 @@
 """Beams that follow sources, which astropy places here by itself."""
 
+import warnings
 from pathlib import Path
 
 import h5py
@@ -10,7 +11,7 @@ from astropy.coordinates import AltAz, EarthLocation, SkyCoord, get_body
 from astropy.time import Time
 from astropy.utils import iers
 from recorders import as_standard_input
-from reference import assert_close, phasors
+from reference import assert_close, noise, phasors
 from support import ROOT, mpiexec
 
 import gpubeam as gb
@@ -216,3 +217,50 @@ def test_calibration_takes_a_source_where_it_was_while_the_data_came(
         gains = file["gains"][0, 0]
     assert np.abs(np.angle(gains / gains.mean())).max() < 0.05
     assert np.abs(np.abs(gains) / np.abs(gains).mean() - 1).max() < 0.05
+
+
+@pytest.mark.parametrize("task", ["run", "tie"])
+def test_flagging_keeps_a_bright_pulse_of_the_source_that_is_followed(rng, tmp_path, task):
+    """The sky turns by many beams of this array within one block."""
+    positions, step = rng.uniform(-1, 1, (12, 3)) * [400, 300, 2], 0.01
+    source = seen_from(SOUTH, "120d -20d", np.array([28.8]))
+    elsewhere = gb.directions_from_angles([40], [1])
+    voltages = noise(rng, 4096, 1, 1, 12)
+    for start, direction in ((2870, source), (1030, elsewhere)):
+        pulse = 6 * noise(rng, 20, 1) * phasors(positions, 1.4e9, direction)
+        voltages[start : start + 20, 0, 0] += pulse
+    recording = gb.Recording.from_blocks(
+        [(voltages, None)], frequencies=[1.4e9], sample_time=step, start_mjd=60676
+    )
+    (tmp_path / "sky.csv").write_text("ra,dec\n120,-20\n")
+    options = {"antennas": positions, "site": SOUTH, "directions": tmp_path / "sky.csv"}
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", ".*without an FFT")
+        name = tmp_path / {"run": "out.h5", "tie": "out.dada"}[task]
+        summary = getattr(gb, task)(recording, name, flag=True, **options)
+    assert summary.tally.n_flagged == 256
+
+
+@pytest.mark.parametrize("powers", [(0.03,), (0.02, 0.05)])
+def test_a_faint_calibrator_adds_up_while_the_sky_turns(rng, tmp_path, powers):
+    """One pointing of this kilometre holds 140 samples, and the fringes turn many times."""
+    positions, step, band = rng.uniform(-1, 1, (12, 3)) * [500, 500, 2], 1e-3, [1.4e9, 1.401e9]
+    places, times = ["120,-20", "135,-45"][: len(powers)], (np.arange(30000) + 0.5) * step
+    voltages = noise(rng, len(times), 2, 1, 12)
+    for place, power in zip(places, powers, strict=True):
+        knots = seen_from(SOUTH, place.replace(",", "d ") + "d", np.arange(31.0))
+        directions = np.column_stack([np.interp(times, range(31), each) for each in knots.T])
+        waves = np.stack([phasors(positions, frequency, directions) for frequency in band], 1)
+        voltages += power**0.5 * noise(rng, len(times), 2, 1, 1) * waves[:, :, None]
+    cables = np.exp(2j * np.pi * rng.random(12))
+    recording = gb.Recording.from_blocks(
+        [(voltages * cables, None)], frequencies=band, sample_time=step, start_mjd=60676
+    )
+    (tmp_path / "sky.csv").write_text("\n".join(["ra,dec", *places]))
+    found = gb.calibrate_recording(
+        recording, antennas=positions, site=SOUTH, sources=tmp_path / "sky.csv"
+    )
+    assert found.seconds == pytest.approx(30) and found.calibration.converged.all()
+    assert found.calibration.mjd == pytest.approx(60676 + 15 / 86400, abs=1e-8)
+    terms = np.exp(1j * np.angle(found.calibration.gains * cables))
+    assert (np.abs(terms.mean(axis=2)) ** 2 > 0.99).all()
