@@ -1,6 +1,8 @@
 """Writes one run of the benchmarks into docs/performance.md, its chart and the README.
 
-PYTHONPATH=tests python benchmarks/report.py build/benchmarks.json
+PYTHONPATH=tests python benchmarks/report.py build/benchmarks.json [SECTION ...]
+
+After a run of only some benchmarks, name the sections that they fill.
 """
 
 import json
@@ -243,6 +245,14 @@ def skies_tables():
     )
 
 
+def verdicts_table():
+    rows = []
+    for name in ("Right bursts", "Wrong bursts", "Right gains", "Wrong gains"):
+        n_trials, n_doubted = facts[name]
+        rows.append([name, f"{n_trials:,}", f"{n_doubted / n_trials:.1%}"])
+    return markdown(["Setups", "Trials", "Doubted"], rows)
+
+
 def gpu_table():
     names = ("fused", "general", "cupy.fft", "cublas")
     cases = [key[1:3] for key in seconds if key[0] == "gpu" and key[3] == "fused"]
@@ -295,22 +305,28 @@ def fill(path, **sections):
     path.write_text(text, "utf-8")
 
 
-fill(
-    ROOT / "docs" / "performance.md",
-    hardware=hardware(),
-    peers=peers_table(),
-    ratios=ratios_table(),
-    telescopes=telescopes_table(),
-    regridding=regridding_tables(),
-    others=others_table(),
-    stations=stations_table(),
-    live=live_table(),
-    skies=skies_tables(),
-    gpu=gpu_table(),
-    sass=sass.table(),
-    traffic=subprocess.check_output(
-        [sys.executable, ROOT / "benchmarks" / "traffic.py"], text=True
-    ).strip(),
-)
-fill(ROOT / "README.md", headline=headline())
-draw_chart(ROOT / "docs" / "performance.png")
+def traffic_table():
+    script = ROOT / "benchmarks" / "traffic.py"
+    return subprocess.check_output([sys.executable, script], text=True).strip()
+
+
+SECTIONS = {
+    "hardware": hardware,
+    "peers": peers_table,
+    "ratios": ratios_table,
+    "telescopes": telescopes_table,
+    "regridding": regridding_tables,
+    "others": others_table,
+    "stations": stations_table,
+    "live": live_table,
+    "skies": skies_tables,
+    "verdicts": verdicts_table,
+    "gpu": gpu_table,
+    "sass": sass.table,
+    "traffic": traffic_table,
+}
+chosen = sys.argv[2:] or list(SECTIONS)
+fill(ROOT / "docs" / "performance.md", **{name: SECTIONS[name]() for name in chosen})
+if "peers" in chosen:
+    fill(ROOT / "README.md", headline=headline())
+    draw_chart(ROOT / "docs" / "performance.png")
