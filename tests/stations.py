@@ -108,5 +108,7 @@ WRONG = {
     "Conjugated, three sources": Station((0.05, 0.04, 0.03), mistake="conjugated"),
     "Conjugated, two of them faint": Station((0.05, 0.015, 0.01), mistake="conjugated"),
     "Listed but unseen": Station((0, 0.05)),
+    "Transmitter in a third of the band": Station(unlisted=np.arange(16) < 6, n_channels=16),
+    "Transmitter in the middle": Station(unlisted=np.arange(8) // 2 == 2, n_channels=8),
     "Transmitter in two channels": Station(unlisted=3.0 * (np.arange(12) // 2 == 2), n_channels=12),
 }

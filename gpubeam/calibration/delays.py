@@ -5,9 +5,12 @@ from typing import NamedTuple
 import numpy as np
 import scipy.fft
 
-from gpubeam.dtypes import ComplexArray, FloatArray
+from gpubeam.dtypes import BoolArray, ComplexArray, FloatArray
 
 MAX_GRID = 2**16  # channels that the band would have if it had no gaps
+# Coherences with a fit of delays: of a channel that follows it, and of one with another signal.
+FOLLOWS, FOREIGN = 0.8, 0.3
+N_TRIED_INPUTS = 32  # that are enough to tell the channels apart
 
 
 def best_delays(frequencies: FloatArray, values: ComplexArray) -> FloatArray:
@@ -44,8 +47,10 @@ class DelayFit(NamedTuple):
     agreement: FloatArray  # (channel,) the share of a source that the fitted phases would keep
 
 
-def fit_delays(frequencies: FloatArray, responses: ComplexArray) -> DelayFit:
-    """Fits a delay and a phase to each input.
+def fit_delays(
+    frequencies: FloatArray, responses: ComplexArray, fitted: BoolArray | None = None
+) -> DelayFit:
+    """Fits a delay and a phase to each input, in the `fitted` channels or else in all.
 
     `responses` (channel, input) are zero where unknown, and each channel's phase is arbitrary.
     Each input is fitted against the beam of all the others, since one reference could be faint.
@@ -54,7 +59,7 @@ def fit_delays(frequencies: FloatArray, responses: ComplexArray) -> DelayFit:
     is_live, offsets = phasors.any(axis=0), frequencies[:, None] - frequencies.mean()
     reference = phasors[:, np.abs(responses).sum(axis=0).argmax(), None]
     for _ in range(5):
-        turned = phasors * reference.conj()
+        turned = phasors * reference.conj() * (1 if fitted is None else fitted[:, None])
         delays = best_delays(frequencies, turned)
         model = np.exp(-2j * np.pi * offsets * delays)
         model *= np.exp(1j * np.angle((turned * model.conj()).sum(axis=0)))
@@ -66,3 +71,31 @@ def fit_delays(frequencies: FloatArray, responses: ComplexArray) -> DelayFit:
     n_live = np.count_nonzero(phasors, axis=1).clip(1)
     agreement = np.abs(aligned.sum(axis=1) / n_live) ** 2
     return DelayFit(np.where(is_known, delays - mean_delay, np.nan), common, agreement)
+
+
+def find_intruders(frequencies: FloatArray, responses: ComplexArray) -> BoolArray:
+    """(channel,) true in a run of channels that has followed another signal than the rest.
+
+    Delays that are fitted to the whole band tilt towards such a run, and then hide it. So they
+    are fitted to each third of the band, and extended over the channels that agree with them.
+    """
+    strongest = np.argsort(np.abs(responses).sum(axis=0))[-N_TRIED_INPUTS:]
+    responses, is_used = responses[:, strongest], responses.any(axis=1)
+    best = fit_delays(frequencies, responses).agreement
+    intruders = np.zeros(len(frequencies), bool)
+    if (best[is_used] > FOLLOWS).all():
+        return intruders
+    rising = np.flatnonzero(is_used)[np.argsort(frequencies[is_used])]
+    length = max(3, len(rising) // 3)
+    for start in (0, (len(rising) - length) // 2, len(rising) - length):
+        follows = np.isin(np.arange(len(frequencies)), rising[start : start + length])
+        for _ in range(3):
+            agreement = fit_delays(frequencies, responses, follows).agreement
+            follows = agreement > FOREIGN
+        others = is_used & ~follows
+        is_clean_split = follows.sum() > others.sum() and np.median(agreement[follows]) > FOLLOWS
+        # A high power prefers a close fit of most channels to a loose fit of all.
+        is_better = np.sum(agreement**8) > np.sum(best**8)
+        if is_clean_split and is_better:
+            best, intruders = agreement, others
+    return intruders

@@ -3,7 +3,7 @@
 import numpy as np
 
 from gpubeam.calibration import verdict
-from gpubeam.calibration.delays import fit_delays
+from gpubeam.calibration.delays import find_intruders, fit_delays
 from gpubeam.calibration.fitting import GainFit
 from gpubeam.dtypes import BoolArray, FloatArray
 from gpubeam.names import option
@@ -31,13 +31,16 @@ class Judge:
         self.is_good = np.ones_like(is_useless)
         self.doubts: list[str] = []
 
-    def fail(self, fault: str, where: BoolArray, *, keeps_gains: bool = False) -> BoolArray:
-        """Gives the solutions that were good until now, and have this fault."""
+    def fail(self, fault: str, where: BoolArray, *, is_usable: bool = False) -> BoolArray:
+        """Gives the solutions that were good until now, and have this fault.
+
+        Their gains become zero, unless they are usable all the same.
+        """
         failed = self.is_good & where
         if failed.any():
             self._faults.append(f"in {failed.sum():,} {fault}")
         self.is_good &= ~failed
-        if not keeps_gains:
+        if not is_usable:
             self._is_wrong |= failed
         return failed
 
@@ -112,8 +115,10 @@ class Judge:
         for pol in np.flatnonzero(is_used.any(axis=0)):
             used = is_used[:, pol]
             responses = fit.responses[:, pol] * live[:, pol] * used[:, None]
-            found = fit_delays(self._frequencies, responses)
-            if has_sources and used.sum() >= FEWEST_CHANNELS:
+            can_compare = has_sources and used.sum() >= FEWEST_CHANNELS
+            fitted = ~find_intruders(self._frequencies, responses) if can_compare else used
+            found = fit_delays(self._frequencies, responses, fitted)
+            if can_compare:
                 agreement = found.agreement / expected[:, pol].clip(1e-30)
                 usual = np.median(agreement[used])
                 if usual < LEAST_AGREEMENT:

@@ -162,7 +162,7 @@ def solve_band(problem: BandProblem) -> Calibration:
         judge.weigh_rivals(first, fit, live.sum(axis=2) / (power > 0).sum(axis=2).clip(1))
     judge.name_confused(confused, problem.source_names)
     delays, phases = judge.compare_channels(fit, live, has_sources=sources is not None)
-    judge.fail("the fit did not converge", ~fit.has_settled, keeps_gains=True)
+    judge.fail("the fit did not converge", ~fit.has_settled, is_usable=True)
 
     is_kept = live & judge.keeps_gains()[..., None]
     gains = _inverse(fit.responses * np.sqrt(power) * np.exp(-1j * phases[..., None]) * is_kept)

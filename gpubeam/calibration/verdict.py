@@ -119,7 +119,8 @@ def choose_source(
     is_seen = sees_sky(best, n_samples)
     n_inputs = np.count_nonzero(best.responses, axis=2)
     per_pair = scores.min(axis=0) / (n_inputs * (n_inputs - 1) / 2).clip(1)
-    # What noise and unlisted signals could make of a difference between two fits.
+    # Noise gives each pair a χ² of 1. What is beyond that comes from unlisted signals, which may
+    # favour either fit by chance, so differences count in units of that chance.
     by_chance = CHANCE_GAIN * (per_pair - 1).clip(0)
     losses = (scores - scores.min(axis=0)) / (1 + by_chance)
     if not is_seen.any():
@@ -127,6 +128,7 @@ def choose_source(
 
     n_seen = int(is_seen.sum())
     totals = losses[:, is_seen].sum(axis=1)
+    # Each fit's own fluxes take up a χ² of about 1 from the noise of each solution.
     noise = SIGNIFICANT * np.sqrt(n_seen * len(fits)) + 2 * SIGNIFICANT
     margin = noise + (by_chance / (1 + by_chance))[is_seen].sum()
     tied = np.flatnonzero(totals < totals.min() + margin).tolist()
@@ -137,9 +139,12 @@ def choose_source(
     def brightest(fit: GainFit) -> int:
         return int(sources.owners[brightest_point(fit)])
 
+    # On a real sky many fits are nearly as good. A low source stays a rival only in a true tie.
     is_high = [sources.points[brightest_point(fit), 2] > LOW_SOURCE for fit in fits]
+    plain_totals = scores[:, is_seen].sum(axis=1)
+    is_true_tie = plain_totals < plain_totals.min() + noise
     if is_high[totals.argmin()]:
-        tied = [number for number in tied if is_high[number]]
+        tied = [number for number in tied if is_high[number] or is_true_tie[number]]
     first = tied.pop(0)
     is_own_better = losses[first] > SIGNIFICANT**2
     chosen = select(fits, np.where(is_own_better, scores.argmin(axis=0), first))

@@ -83,7 +83,8 @@ def _describe(result: "Calibrated") -> dict[str, str]:
     assert found.rival is not None and found.phase_error is not None
     if np.isfinite(delays).any() or found.rival.any():
         rivals = found.rival[found.converged]
-        facts["unlisted sky"] = f"at most {rivals.max():.2g} of the brightest source"
+        brightest = f"up to {rivals.max():.2g} times the flux of the brightest source"
+        facts["unlisted sky"] = brightest if rivals.any() else "none above the noise"
     facts["phase error"] = f"median {np.median(found.phase_error[found.converged]):.2g} rad rms"
     if np.isfinite(delays).any():
         facts["delays"] = f"{np.nanmin(delays):+.4g} to {np.nanmax(delays):+.4g} ns"

@@ -152,8 +152,10 @@ def _describe(report: dict[str, Any]) -> dict[str, str]:
         )
     if "direction" not in report:
         return facts
-    facts["misfit"] = "{misfit:.2g} of what is explained, at {misfit_sigma:.1f} σ".format(**report)
-    if report["phase_error"]:
+    facts["misfit"] = (
+        "the fit leaves {misfit:.2g} times what it explains ({misfit_sigma:.1f} σ)".format(**report)
+    )
+    if report["phase_error"] and not report["doubts"]:
         facts["phase error"] = f"{report['phase_error']:.2g} rad rms, which the ellipse allows for"
     facts["band"] = "{:.6g} to {:.6g} MHz".format(*(end / 1e6 for end in report["band"]))
     found, ellipse, aliases = report["direction"], report["ellipse"], report["aliases"]

@@ -104,7 +104,8 @@ correction_options = panel(
         type=click.Choice(WEIGHTINGS),
         default="auto",
         help="With gains from `calibrate`: weight each input by its noise, for the best signal-to-"
-        "noise ratio; or make all respond alike. By default only a window makes them alike.",
+        "noise ratio; or make all respond equally. auto is equal with a window or a taper, and "
+        "otherwise noise.",
     ),
     mask_option,
     flag("--flag/--no-flag", help="Mask interference, NaNs and zero-filled packets."),

@@ -94,18 +94,23 @@ class Flagger:
         """Forgets the levels, so that the next block starts a new stream."""
         self._history: list[tuple[FloatArray, FloatArray] | None] = [None] * self._layout.n_channels
 
-    def process(self, voltages: Any, *, mask: Any = None, spare: Any = None) -> BoolArray:
+    def process(
+        self, voltages: Any, *, mask: Any = None, spare: Any = None, search: Any = None
+    ) -> BoolArray:
         """A (time, channel) mask, true to keep. Blocks of thousands of samples are judged best.
 
         What is false in `mask` stays false. Where `spare`, also (time, channel), is true, a burst
-        is known to be, and no plane wave is masked for being bright.
+        is known to be, and no plane wave is masked for being bright. Where `search` is false,
+        bright pulses are masked even if they come from the sky.
         """
         layout = self._layout
         voltages, mask, n_times, encoding = check_host_block(layout, voltages, mask)
-        if spare is not None:
-            spare = as_host("spare", spare)
-            check_mask(spare, n_times, layout.n_channels)
-        keep = np.ones((n_times, layout.n_channels), bool) if mask is None else mask.copy()
+        shape = (n_times, layout.n_channels)
+        spare = np.broadcast_to(False, shape) if spare is None else as_host("spare", spare)
+        search = np.broadcast_to(True, shape) if search is None else as_host("search", search)
+        for given in (spare, search):
+            check_mask(given, *shape)
+        keep = np.ones(shape, bool) if mask is None else mask.copy()
         samples = layout.to_standard(voltages)
         gains, live = self._gains
         starts = range(0, max(1, n_times - WINDOW // 2 + 1), WINDOW)
@@ -125,12 +130,12 @@ class Flagger:
                 if pol is None:
                     keep[times, channel] = False
                     continue
-                is_known = spare is not None and spare[times, channel].any()
-                if is_known or judge.is_faint(window):
+                if spare[times, channel].any() or judge.is_faint(window):
                     continue
                 items = samples[times, channel, pol][keep[times, channel]]
-                if not self._is_from_the_sky(items, encoding, gains[channel, pol], channel):
-                    keep[times, channel] = False
+                keep[times, channel] &= search[times, channel].any() and self._is_from_the_sky(
+                    items, encoding, gains[channel, pol], channel
+                )
         return keep
 
     def _is_from_the_sky(

@@ -25,6 +25,9 @@ LEAST_COHERENCE, MOST_COHERENCE = 0.6, 0.9
 CHANCE = 0.01  # that random phases pass for a plane wave
 SAME_FIT = 0.1  # Coherences that differ by less are equally good.
 SHARPNESS = 30.0  # the log likelihood that a unit of coherence is worth
+# A wavefront is curved if a curve fits so many times better than a plane, and it has so many
+# radians rms.
+CURVE_GAIN, LEAST_CURVE, FEWEST_FOR_CURVE = 2.0, 0.15, 16
 CLEAR_ODDS = 3.0  # for the horizon against the sky, or the other way
 
 
@@ -52,9 +55,10 @@ class Wavefronts:
         """
         offsets = self._positions[core] - self._positions[core].mean(axis=0)
         frequency = float(self._frequencies[channel])
-        on_sky, on_horizon = (
-            _coherence(weights, phasors) for weights in _trial_weights(offsets.tobytes(), frequency)
-        )
+        sky_weights, horizon_weights = _trial_weights(offsets.tobytes(), frequency)
+        on_sky, on_horizon = _coherence(sky_weights, phasors), _coherence(horizon_weights, phasors)
+        if _is_curved(phasors * sky_weights[on_sky.argmax()], offsets):
+            return False
         if beams is not None:
             raised = beams[(beams[:, 2] > 0) & (np.hypot(*beams[:, :2].T) < HORIZON)]
             in_beams = _coherence(_weights(offsets, frequency, raised), phasors)
@@ -81,6 +85,22 @@ def _is_plane_wave(coherences: FloatArray, n_antennas: int) -> bool:
         return False
     by_chance = 1 - (CHANCE / len(coherences)) ** (1 / (n_antennas - 1))
     return bool(coherences.max() > np.clip(by_chance, LEAST_COHERENCE, MOST_COHERENCE))
+
+
+def _is_curved(aligned: ComplexArray, offsets: FloatArray) -> bool:
+    """Whether what the best plane wave leaves is mostly a curve, as from a source close by."""
+    if len(aligned) < FEWEST_FOR_CURVE:
+        return False
+    phases = np.angle(aligned * aligned.sum().conjugate())
+    east, north = offsets[:, 0], offsets[:, 1]
+    terms = np.column_stack([np.ones(len(east)), east, north, east**2, east * north, north**2])
+
+    def variance_about(design: FloatArray) -> float:
+        left = phases - design @ np.linalg.lstsq(design, phases)[0]
+        return float(left @ left / (len(phases) - design.shape[1]))
+
+    about_plane, about_curve = variance_about(terms[:, :3]), variance_about(terms)
+    return about_plane > CURVE_GAIN * about_curve + LEAST_CURVE**2
 
 
 @lru_cache(maxsize=2)  # A channel's pulses are judged one after another.

@@ -88,8 +88,10 @@ def _describe(misfit: Misfit, *, allows_others: bool) -> str:
     advice = "" if allows_others else f" If there are two sources, give {option('guess')}."
     return (
         f"The signal is not one far plane wave: the best fit leaves {misfit.share:.2g} times as "
-        f"much as it explains. Either the {option('gains')} are missing or out of date, or the "
-        f"antennas' order or positions are wrong, or it came from close to the array.{advice}"
+        f"much as it explains. The {option('gains')} may be missing or out of date, or leave dead "
+        "inputs in. The antennas' order or positions may be wrong. The signal may come from close "
+        f"to the array, or another may lie in the off-source time, which {option('off')} "
+        f"sets.{advice}"
     )
 
 

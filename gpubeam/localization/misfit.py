@@ -193,7 +193,7 @@ class PlaneWaveFit:
         return float(math.expm1(2 * USUAL_PHASE_ERROR**2) / 2 * response / explained)
 
     def _phase_error(self, whole: _GroupSums) -> float:
-        """Phase errors show in the imaginary part. Those that move a source last over the band."""
+        """From the imaginary part, summed over the band: only errors that last move a source."""
         inverse = _inverse(whole.variance)
         n_values = np.count_nonzero(inverse) / 2
         height = whole.source.sum()

@@ -13,7 +13,9 @@ from gpubeam.dtypes import ComplexArray, FloatArray
 from gpubeam.io.recordings.recording import Recording
 from gpubeam.pipeline.settings import name_of
 
-WILD_GAIN = 10.0  # times the upper quartile of its channel, above which one input drowns the others
+# Times the upper quartile of its channel, above which one input drowns the others. A gain that
+# `calibrate` has solved may rightly make up for a weak input, but hardly for one 40 dB down.
+WILD_GAIN, WILD_SOLVED_GAIN = 10.0, 100.0
 
 
 class AppliedGains(NamedTuple):
@@ -39,7 +41,7 @@ def load_gains(
     if calibration.frequencies is None:
         shape = tuple(layout.sizes.values())
         values = broadcast(name, calibration.gains, shape, "(channel, pol, antenna)")
-        _warn_of_sizes(name, calibration.gains)
+        _warn_of_sizes(name, calibration.gains, WILD_GAIN)
         return AppliedGains(values, None, None)
 
     n_pol = calibration.gains.shape[1]
@@ -52,8 +54,8 @@ def load_gains(
     except ValueError as error:
         raise ValueError(f"{name}: {error}") from None
     _warn_of_verdicts(name, matched)
+    _warn_of_sizes(name, matched.gains, WILD_GAIN if matched.noise is None else WILD_SOLVED_GAIN)
     if matched.noise is None:
-        _warn_of_sizes(name, matched.gains)
         return AppliedGains(matched.gains, None, matched.phase_error)
     if is_weighted:
         weights = matched.weights
@@ -79,7 +81,7 @@ def _warn_of_verdicts(name: str, calibration: Calibration) -> None:
         )
 
 
-def _warn_of_sizes(name: str, gains: ComplexArray) -> None:
+def _warn_of_sizes(name: str, gains: ComplexArray, wild: float) -> None:
     sizes = np.abs(gains)
     if not sizes.any():
         warnings.warn(f"{name}: every gain is zero, so all samples are masked", stacklevel=2)
@@ -89,7 +91,7 @@ def _warn_of_sizes(name: str, gains: ComplexArray) -> None:
     places = np.minimum(np.maximum(n_live // 4, 1), np.maximum(n_live - 1, 0))
     usual = np.take_along_axis(falling, places, axis=2)
     ratios = sizes / np.where(usual > 0, usual, np.inf)
-    if ratios.max() > WILD_GAIN:
+    if ratios.max() > wild:
         channel, pol, antenna = np.unravel_index(ratios.argmax(), ratios.shape)
         warnings.warn(
             f"{name}: the gain of antenna {antenna}, pol {pol}, channel {channel} is "

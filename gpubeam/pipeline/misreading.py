@@ -16,7 +16,7 @@ from gpubeam.pipeline.inspection import MOST_CHANNELS, FirstSamples, full_scale,
 from gpubeam.samples import AXES, NIBBLE_FORMATS
 
 FEWEST_VALUES = 2000  # for a histogram
-HOLLOW = 0.3  # the density of small values over that of large ones, below which it is no noise
+HOLLOW = 0.45  # the density of small values over that of large ones, below which it is no noise
 FEWEST_ANTENNAS, MOST_ANTENNAS = 8, 32  # that are correlated
 FEWEST_TIMES, MOST_TIMES = 64, 2048
 CLEARLY_MORE = 1.5  # times the correlation, that another order of the axes must give
@@ -31,7 +31,9 @@ def warn_if_misread(samples: FirstSamples, recording: Recording) -> None:
     cause = (
         _frame_headers(_first_bytes(samples, recording), recording.layout.sample_bytes)
         or _wrong_signedness(samples)
-        or _wrong_width(samples)
+        or _bytes_as_nibbles(samples)
+        or _bytes_as_words(samples)
+        or _integers_as_floats(samples)
         or (has_all_channels and _exchanged_axes(samples))
     )
     if cause:
@@ -111,7 +113,7 @@ def _wrong_signedness(samples: FirstSamples) -> str | None:
     return f"{cause}. Their signedness may be wrong: try {option('sample_format', other)}"
 
 
-def _wrong_width(samples: FirstSamples) -> str | None:
+def _bytes_as_nibbles(samples: FirstSamples) -> str | None:
     """A byte of 8-bit noise has a low half that takes all values, and a high half that does not."""
     if samples.layout.sample_format not in NIBBLE_FORMATS or samples.items.size < FEWEST_VALUES:
         return None
@@ -122,6 +124,35 @@ def _wrong_width(samples: FirstSamples) -> str | None:
     return (
         "the two halves of a byte have very different levels, which real and imaginary parts "
         f"do not. The samples may have 8 bits: try {option('sample_format', 'int8')}"
+    )
+
+
+def _bytes_as_words(samples: FirstSamples) -> str | None:
+    """Large 16-bit noise has a low byte that takes all values alike, or else is padding."""
+    if samples.layout.sample_format != "int16" or samples.values.size < FEWEST_VALUES:
+        return None
+    parts = samples.values.ravel().view(np.float32).astype(np.int16)
+    low = parts.astype(np.int8).astype(int)
+    is_padding = np.mean(low % 2) < 0.1
+    if is_padding or np.mean(np.abs(low) < 64) < 0.8 or np.mean(np.abs(parts) > 256) < 0.8:
+        return None
+    return (
+        "the samples are large, but their low bytes are small. They may be big-endian, which "
+        f"must be swapped first, or have 8 bits: try {option('sample_format', 'int8')}"
+    )
+
+
+def _integers_as_floats(samples: FirstSamples) -> str | None:
+    """The bytes of integers, taken for floats, have exponents of every size."""
+    if samples.layout.sample_format != "complex":
+        return None
+    sizes = np.abs(samples.values.ravel().view(np.float32))
+    sizes = sizes[sizes > 0]
+    if len(sizes) < FEWEST_VALUES or np.mean((sizes > 1e20) | (sizes < 1e-25)) < 0.2:
+        return None
+    return (
+        "as floating-point numbers, many samples are absurdly large or small. They may be "
+        f"big-endian, or integers: try another {option('sample_format')}"
     )
 
 

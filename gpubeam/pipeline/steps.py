@@ -34,8 +34,9 @@ class PlacedBlock(NamedTuple):
 
 Blocks = Iterator[PlacedBlock]
 Step = Callable[[Blocks], Blocks]
-# From the numbers of some samples to a (time, channel) mask of where a burst is known to be.
-KnownBurst = Callable[[IntArray], BoolArray]
+# From the numbers of some samples to two (time, channel) masks: of where a burst is said to be,
+# and of where it will be sought.
+KnownBurst = Callable[[IntArray], tuple[BoolArray, BoolArray]]
 
 
 def choose_steps(stage: Stage, longest: int, burst: KnownBurst | None) -> list[Step]:
@@ -150,9 +151,9 @@ def _join(blocks: list[PlacedBlock], layout: Layout) -> PlacedBlock:
 
 
 def flag(blocks: Blocks, stage: Stage, burst: KnownBurst | None) -> Blocks:
-    """Masks interference and lost samples. It spares a known burst, or else any from the sky."""
+    """Masks interference and lost samples. It spares a known burst, and pulses from the sky."""
     layout, recording = stage.layout, stage.source.recording
-    keeps_pulses = stage.wants_pulses and burst is None
+    keeps_pulses = stage.wants_pulses or burst is not None
     flagger = Flagger(
         layout.n_antennas,
         layout.n_channels,
@@ -169,10 +170,11 @@ def flag(blocks: Blocks, stage: Stage, burst: KnownBurst | None) -> Blocks:
         span = block.times.start * recording.sample_time, block.times.stop * recording.sample_time
         if keeps_pulses and (directions := stage.directions_during(*span)) is not None:
             flagger.set_directions(above_horizon(directions))
-        spare = None
+        spare = search = None
         if burst is not None:
-            spare = burst(np.arange(block.times.start, block.times.stop))[:, stage.channels]
-        keep = flagger.process(block.voltages, mask=block.keep, spare=spare)
+            masks = burst(np.arange(block.times.start, block.times.stop))
+            spare, search = (mask[:, stage.channels] for mask in masks)
+        keep = flagger.process(block.voltages, mask=block.keep, spare=spare, search=search)
         is_flagged = ~keep if block.keep is None else block.keep & ~keep
         yield block._replace(
             keep=None if keep.all() else keep, n_flagged=int(np.count_nonzero(is_flagged))

@@ -24,7 +24,7 @@ from gpubeam.io.recordings.timeline import lost_blocks
 from gpubeam.io.tables.vectors import DirectionTable
 from gpubeam.names import option
 from gpubeam.pipeline.inputs import Input, load_directions, open_input
-from gpubeam.pipeline.pointing import longest_pointing
+from gpubeam.pipeline.pointing import above_horizon, longest_pointing
 from gpubeam.pipeline.progress import Progress
 from gpubeam.pipeline.settings import CalibrateSettings, input_files, name_of, warn_of_given
 from gpubeam.pipeline.stage import warn_of_other_machine
@@ -38,9 +38,7 @@ from gpubeam.threads import usable_cores
 GROUP_BYTES = 2**26  # of visibilities that are made at once
 LOWEST_SOURCE = 0.1  # the upward component of a source on the sky, for it to be used
 LONGEST_STREAM = 120.0  # s that are used of a stream, which may never end
-TRACK_STEP = (
-    2.0  # s between the directions that astropy gives; a source strays by 3e-9 between them
-)
+TRACK_STEP = 2.0  # s between the directions that astropy gives; a line strays by 3e-9 from them
 STREAM_AVERAGE = 2**14  # samples that are summed at once if the recording's length is not known
 
 
@@ -130,11 +128,10 @@ def _calibrate(settings: CalibrateSettings, source: Input, progress: Progress) -
             n_samples = _most_samples(source, settings.duration, is_on_the_sky)
             tracks = None
             if targets is not None and is_on_the_sky:
-                targets = _high_enough(targets, source, name)
-                tracks = _find_tracks(targets, source, n_samples * recording.sample_time)
+                targets, tracks = _follow(targets, source, n_samples * recording.sample_time, name)
             at_first = None if targets is None else targets.directions
             if tracks is not None:
-                at_first = tracks.at(0)
+                at_first = above_horizon(tracks.at(0))
             # It refuses before the work.
             solver = make_solver(antennas.array, as_sources(at_first), settings.method)
             followed = [0] if tracks is None else tracks.worth_following()
@@ -142,7 +139,7 @@ def _calibrate(settings: CalibrateSettings, source: Input, progress: Progress) -
             summed = _correlate(settings, source, n_samples, tracks, files, progress)
         seconds = summed.n_read * recording.sample_time
         if summed.n_read == n_samples != recording.n_samples and settings.duration is None:
-            message = f"only the first {seconds:.3g} s are used; {option('duration')} sets another"
+            message = f"only the first {seconds:.3g} s are used; {option('duration')} can take more"
             warnings.warn(message, stacklevel=2)
         best = int(summed.votes.argmax())
         if tracks is not None:
@@ -184,28 +181,27 @@ def _reader_of(file: IO[bytes], layout: Layout) -> Callable[[slice], ComplexArra
     return read
 
 
-def _high_enough(targets: DirectionTable, source: Input, name: str) -> DirectionTable:
-    """The sources on the sky that can be used. It warns of the others."""
-    site, start_mjd = source.antennas.site, source.recording.start_mjd
-    if start_mjd is None:
+def _follow(
+    targets: DirectionTable, source: Input, seconds: float, name: str
+) -> tuple[DirectionTable, Tracks]:
+    """The sources that are high enough at some time, and their tracks. It warns of the others."""
+    site, recording = source.antennas.site, source.recording
+    if recording.start_mjd is None:
         raise ValueError(f"{name} names sources on the sky, which needs {option('start_mjd')}")
     assert site is not None and targets.sources is not None
-    is_up = sky_directions(site, targets.sources, start_mjd)[:, 2] > LOWEST_SOURCE
+    times = np.linspace(0, seconds, 1 + math.ceil(seconds / TRACK_STEP))
+    directions = sky_directions(site, targets.sources, recording.start_mjd, times)
+    is_up = directions[..., 2].max(axis=0) > LOWEST_SOURCE
     if not is_up.any():
         raise ValueError(f"no source of {name} is over 6 degrees above the horizon")
     names = np.array(targets.names or [f"row {row + 1}" for row in range(len(targets))])
     if not is_up.all():
         listed = ", ".join(names[~is_up])
         warnings.warn(f"these sources are too low to be used: {listed}", stacklevel=2)
-    return DirectionTable(sources=targets.sources[is_up], names=names[is_up].tolist())
-
-
-def _find_tracks(targets: DirectionTable, source: Input, seconds: float) -> Tracks:
-    site, recording = source.antennas.site, source.recording
-    assert site is not None
-    times = np.linspace(0, seconds, 1 + math.ceil(seconds / TRACK_STEP))
-    directions = sky_directions(site, targets.sources, recording.start_mjd, times)
-    return Tracks(source.antennas.positions, recording.frequencies.max(), times, directions)
+    return (
+        DirectionTable(sources=targets.sources[is_up], names=names[is_up].tolist()),
+        Tracks(source.antennas.positions, recording.frequencies.max(), times, directions[:, is_up]),
+    )
 
 
 def _most_samples(source: Input, duration: float | None, is_on_the_sky: bool) -> int:

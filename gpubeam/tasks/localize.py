@@ -71,7 +71,7 @@ class _Beams:
     tally: Tally | None = None
     phase_error: FloatArray | None  # (channel, pol) of the gains
     start_mjd: float | None
-    # Gives rows of what the measure takes. The flagger spares a burst in the span that it is given.
+    # Gives rows of what the measure takes. The flagger keeps the sky's pulses in the given span.
     read: Callable[[Span], Iterator[OutputRows]]
 
 
@@ -127,8 +127,8 @@ def _find(beams: _Beams, settings: LocalizeSettings, request: Request) -> Findin
         request = replace(request, phase_error=beams.phase_error)
     gate = Gate(measure.frequencies, burst.on, burst.off, burst.dispersion_measure)
     history = History(gate, beams.time_step) if burst.refine or settings.plot else None
-    spared = history.span if history is not None and burst.refine else burst.on
-    _read(beams.read(spared), gate, history)
+    searched = history.span if history is not None and burst.refine else burst.on
+    _read(beams.read(searched), gate, history)
 
     span, dispersion_measure, n_trials, sweep = burst.on, burst.dispersion_measure, 1.0, 0
     on, off = gate.sums()
@@ -241,7 +241,7 @@ def _saved(path: Path, settings: LocalizeSettings) -> _Beams:
         site=head.site if given.array.site is None else Site(*given.array.site),
         time_step=head.time_step,
         start_mjd=head.start_mjd if start is None else start.mjd,
-        read=lambda spared: _intensities(path),
+        read=lambda searched: _intensities(path),
     )
 
 
@@ -273,12 +273,13 @@ def _recorded(settings: LocalizeSettings, progress: Progress, cleanup: ExitStack
     cleanup.enter_context(recording).listen(progress.tell)
     delays = dispersion_delays(band, settings.burst.dispersion_measure)
 
-    def read(spared: Span) -> Iterator[OutputRows]:
-        def is_on(samples: IntArray) -> BoolArray:
-            return within(samples[:, None] * recording.sample_time - delays, spared)
+    def read(searched: Span) -> Iterator[OutputRows]:
+        def find_burst(samples: IntArray) -> tuple[BoolArray, BoolArray]:
+            seconds = samples[:, None] * recording.sample_time - delays
+            return within(seconds, settings.burst.on), within(seconds, searched)
 
         progress.start(recording.n_samples)
-        for rows, n_samples, news in stream(stage, Stop(), burst=is_on):
+        for rows, n_samples, news in stream(stage, Stop(), burst=find_burst):
             tally.add(news)
             progress.advance(n_samples)
             yield rows._replace(values=pack_pairs(rows.values)) if is_plain else rows

@@ -2,7 +2,8 @@
 
 import numpy as np
 import pytest
-from stations import ARRAY, RIGHT, SKY, WRONG, Station, is_doubted
+from reference import unit_vectors
+from stations import ARRAY, RIGHT, SKY, WRONG, Station, draw_visibilities, is_doubted
 
 import gpubeam as gb
 
@@ -81,3 +82,12 @@ def test_the_high_band_of_i_lofar_is_trusted(recording, method, has_sources):
         found = gb.calibrate(array, data["frequency"], seen[None], n_samples=195312, **options)
         kept = np.abs(found.gains.sum(axis=2) / np.abs(found.gains).sum(axis=2)) ** 2
         assert not is_doubted(found) and kept.min() > 0.85
+
+
+def test_a_low_source_in_view_is_not_taken_for_a_high_one(rng):
+    station, low = Station(), unit_vectors([0.9, 0.35])
+    expected = station.covariance(low, 0.1) + np.eye(ARRAY.n_antennas)
+    for _ in range(8):
+        seen = draw_visibilities(rng, expected, 10**4)[:, None]
+        found = gb.calibrate(ARRAY, station.band, seen, n_samples=1e4, sources=[*low, SKY[0]])
+        assert "cannot tell" in found.doubts[0]

@@ -54,8 +54,9 @@ def test_a_pulse_is_kept_however_it_is_stored(rng, power, options):
     assert masked_share(rng, SCATTERED, wave(SCATTERED, SOURCE), power, **options) == 0
 
 
-def test_what_is_no_far_wave_is_masked(rng):
-    distances = np.linalg.norm(DENSE - [1.5, 0.4, 0.3], axis=1)
+@pytest.mark.parametrize("spark", [(1.5, 0.4, 0.3), (1, 1, 2), (3, 2, 2)])
+def test_what_is_no_far_wave_is_masked(rng, spark):
+    distances = np.linalg.norm(DENSE - spark, axis=1)
     assert masked_share(rng, DENSE, np.exp(-2j * np.pi * np.outer(BAND, distances) / C)) == 1
     assert masked_share(rng, DENSE, wave(DENSE, SOURCE), gains=None) == 1
 

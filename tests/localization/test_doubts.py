@@ -25,7 +25,7 @@ def test_a_true_burst_is_trusted_at_any_power(name, power):
 
 def test_a_doubted_fit_is_still_shown(rng):
     found = WRONG["No gains"].localize(rng)
-    assert not found.converged and "gains are missing" in found.doubts[0] and found.misfit > 1
+    assert not found.converged and "gains may be missing" in found.doubts[0] and found.misfit > 1
     assert np.isfinite(found.ellipse).all() and found.band is not None
 
 
@@ -95,3 +95,15 @@ def test_the_command_warns_and_shows_the_fit(gpubeam):
     assert printed.err == f"warning: {report['doubts'][0]}\n" and "--gains" in printed.err
     assert report["misfit"] > 1 and "east" in report["direction"] and not report["converged"]
     assert "1 σ ellipse" in gpubeam(line, 3).out
+
+
+def test_refining_with_flags_does_not_follow_a_transmitter_on_the_horizon(rng):
+    band, voltages = np.linspace(4e8, 4.07e8, 8), noise(rng, 3072, 8, SQUARE.n_antennas)
+    for direction, power, start in ((BURST, 0.1, 1024), ((0.8, 0.599), 5, 1536)):
+        pulse = power**0.5 * noise(rng, 256, 8, 1) * far_wave(SQUARE, band, direction)
+        voltages[start : start + 256] += pulse
+    blocks = [(voltages[:, :, None], None)]
+    recording = gb.Recording.from_blocks(blocks, frequencies=band, sample_time=1e-6)
+    options = {"on": (1.024e-3, 1.28e-3), "refine": True, "flag": True}
+    found = gb.localize_recording(recording, antennas=SQUARE, **options).position
+    assert found.converged and np.abs(found.direction[:2] - BURST).max() < 0.01

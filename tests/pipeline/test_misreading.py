@@ -28,7 +28,7 @@ def info(gpubeam, data, options):
     return gpubeam(f"info x.bin {LINE} {options}")
 
 
-@pytest.mark.parametrize("rms", [0.5, 1, 2, 3])
+@pytest.mark.parametrize("rms", [0.5, 1, 2, 3.5])
 @pytest.mark.parametrize(("true", "said"), [("offset4", "int4"), ("int4", "offset4")])
 def test_the_wrong_signedness_is_named(gpubeam, rng, rms, true, said):
     packed = gb.encode_samples(sky(rng, rms), f"{true}-real-low")
@@ -42,9 +42,17 @@ def test_unsigned_pairs_are_named(gpubeam, rng, kind, rms):
     assert "may be unsigned" in info(gpubeam, packed, f"--sample-format {kind}").err
 
 
-def test_eight_bits_read_as_four_are_named(gpubeam, rng):
+@pytest.mark.parametrize(
+    ("said", "advice"), [("int4-real-high", "int8"), ("int16", "int8"), ("complex", "integers")]
+)
+def test_eight_bits_read_as_another_width_are_named(gpubeam, rng, said, advice):
     packed = gb.encode_samples(sky(rng, 15), "int8")
-    assert "--sample-format int8" in info(gpubeam, packed, "--sample-format int4-real-high").err
+    assert advice in info(gpubeam, packed, f"--sample-format {said}").err
+
+
+def test_the_other_byte_order_is_named(gpubeam, rng):
+    packed = gb.encode_samples(sky(rng, 900), "int16").byteswap()
+    assert "big-endian" in info(gpubeam, packed, "--sample-format int16").err
 
 
 @pytest.mark.parametrize("order", ORDERS[1:])
@@ -105,9 +113,9 @@ RIGHT = {
 
 
 @pytest.mark.parametrize("kind", RIGHT)
-@pytest.mark.parametrize("sample_format", ["offset4-real-high", "int8"])
+@pytest.mark.parametrize("sample_format", ["offset4-real-high", "int8", "int16", "complex"])
 def test_right_samples_get_no_warning(gpubeam, rng, kind, sample_format):
-    for rms in (0.3, 1, 3.3, 8, 60, 300):
+    for rms in (0.3, 1, 3.3, 8, 60, 300, 5000):
         packed = gb.encode_samples(RIGHT[kind](rng, rms), sample_format)
         assert not info(gpubeam, packed, f"--sample-format {sample_format}").err, rms
 

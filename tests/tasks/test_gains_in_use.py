@@ -105,6 +105,13 @@ def test_gains_that_did_not_converge_get_a_warning(rng, tmp_path):
         beams(noise(rng, 8, 3, 2, 15), tmp_path, gains=gains)
 
 
+def test_a_wild_gain_among_solved_ones_gets_a_warning(rng, tmp_path):
+    gains = Station(rng).calibrate(4000).calibration
+    gains.gains[2, 1, 7] *= 1000
+    with pytest.warns(UserWarning, match="antenna 7, pol 1, channel 2"):
+        beams(noise(rng, 8, 3, 2, 15), tmp_path, gains=gains)
+
+
 def write_antennas(path, heading, order):
     rows = [f"s{i:02},{ARRAY.positions[i, 0]},{ARRAY.positions[i, 1]},0" for i in order]
     Path(path).write_text("\n".join([f"{heading},east,north,up", *rows]))

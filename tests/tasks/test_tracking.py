@@ -264,3 +264,21 @@ def test_a_faint_calibrator_adds_up_while_the_sky_turns(rng, tmp_path, powers):
     assert found.calibration.mjd == pytest.approx(60676 + 15 / 86400, abs=1e-8)
     terms = np.exp(1j * np.angle(found.calibration.gains * cables))
     assert (np.abs(terms.mean(axis=2)) ** 2 > 0.99).all()
+
+
+def test_a_source_that_rises_during_the_recording_is_in_the_model(rng, tmp_path):
+    positions, step = gb.AntennaArray.grid((3, 5), (0.3, 0.3)).positions, 0.2
+    times, voltages = (np.arange(36000) + 0.5) * step, noise(rng, 36000, 1, 1, 15)
+    for place, power in (("218d 0d", 0.5), ("130d -50d", 0.1)):
+        knots = seen_from(SOUTH, place, np.arange(0, 7201.0, 60))
+        track = np.column_stack([np.interp(times / 60, range(121), each) for each in knots.T])
+        amplitudes = np.sqrt(power * (track[:, 2:] > 0)) * noise(rng, len(times), 1)
+        voltages[:, 0, 0] += amplitudes * phasors(positions, 4e8, track)
+    assert seen_from(SOUTH, "218d 0d", np.array([0.0]))[0, 2] < 0
+    recording = gb.Recording.from_blocks(
+        [(voltages, None)], frequencies=[4e8], sample_time=step, start_mjd=60676
+    )
+    (tmp_path / "sky.csv").write_text("ra,dec\n218,0\n130,-50")
+    options = {"antennas": positions, "site": SOUTH, "sources": tmp_path / "sky.csv", "flag": False}
+    found = gb.calibrate_recording(recording, duration=7300, **options).calibration
+    assert found.converged.all() and abs(np.exp(1j * np.angle(found.gains)).mean()) ** 2 > 0.98
