@@ -28,7 +28,20 @@ class Carry:
     held_keep: BoolArray  # (time, channel)
 
 
-class Backend(ABC):
+class Updatable:
+    """Hears of new gains and weights on the thread that sets them, before any block uses them.
+
+    What a back end does then, it need not do on the data's thread. By default that is nothing.
+    """
+
+    def stage_gains(self, gains: ComplexArray) -> None:
+        """Safe from any thread."""
+
+    def stage_weights(self, weights: Any) -> None:
+        """Safe from any thread."""
+
+
+class Backend(Updatable, ABC):
     """One stream of blocks. A back end is used by one thread at a time."""
 
     name: str

@@ -77,6 +77,10 @@ def open_backend(name: str, plan: Plan, resources: Resources, shaper: Shaper) ->
 def open_pairs(name: str, plan: PairPlan, resources: Resources, shaping: Shaping) -> Backend:
     """For antennas off a lattice. Both CPU back ends leave that work to BLAS."""
     name = resolve(name, resources.device)
+    if name == "cuda":
+        from gpubeam.backends.cuda.selfcheck import on_chosen_device
+
+        resources = on_chosen_device(resources)  # New directions must find the same GPU.
 
     def open_inner(own: PairPlan) -> Backend:
         if name != "cuda":

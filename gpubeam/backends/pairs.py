@@ -62,6 +62,12 @@ class PairBackend(Backend):
         self.n_open, self.n_held = self._inner.n_open, self._inner.n_held
         return out
 
+    def stage_gains(self, gains: ComplexArray) -> None:
+        self._inner.stage_gains(gains)
+
+    def stage_weights(self, shaping: Shaping) -> None:
+        self._inner.stage_weights(shaping)
+
     def counts(self) -> Any:
         return self._inner.counts()
 

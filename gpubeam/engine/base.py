@@ -37,7 +37,7 @@ class Engine(ABC):
         self, layout: Layout, resources: Resources, gains: ArrayLike | None, backend: str
     ) -> None:
         self._layout, self._resources, self._requested_backend = layout, resources, backend
-        self.set_gains(gains)
+        self._gains = as_gains(gains, layout, self._antenna_weights)
         self._backend, self._lock = self._open_backend(), threading.Lock()
 
     @abstractmethod
@@ -87,7 +87,9 @@ class Engine(ABC):
 
     def set_gains(self, gains: ArrayLike | None) -> None:
         """Uses these gains from the next block on. Safe from any thread."""
-        self._gains = as_gains(gains, self._layout, self._antenna_weights)
+        values = as_gains(gains, self._layout, self._antenna_weights)
+        self._backend.stage_gains(values)
+        self._gains = values
 
     @property
     def backend(self) -> str:

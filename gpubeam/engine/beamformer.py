@@ -215,7 +215,9 @@ class Beamformer(AveragingEngine):
         On the "direct" route an open average keeps what it has summed toward the old directions. If
         their number changes, it loses those samples, as `counts` shows.
         """
-        self._pointing = self._point(directions, self._backend.has_nufft)
+        pointing = self._point(directions, self._backend.has_nufft)
+        self._backend.stage_weights(pointing.shaping)
+        self._pointing = pointing
 
     def _point(self, directions: ArrayLike | None, has_nufft: bool) -> _Aim:
         vectors = None if directions is None else as_directions(directions)

@@ -51,7 +51,7 @@ class TiedArrayBeamformer(Engine):
         n_channels, n_antennas = len(self._frequencies), len(self._positions)
         layout = make_layout(sample_format, axes, n_channels, n_pol, n_antennas, conjugate)
         resources = make_resources(threads, device, False, self_check, tile_bytes)
-        self.set_directions(directions)
+        self._steering = self._steer(directions)
         self._start(layout, resources, gains, backend)
 
     def _open_backend(self) -> Any:
@@ -66,5 +66,10 @@ class TiedArrayBeamformer(Engine):
 
     def set_directions(self, directions: ArrayLike) -> None:
         """Uses these directions from the next block on. Safe from any thread."""
+        steering = self._steer(directions)
+        self._backend.stage_weights(steering)
+        self._steering = steering
+
+    def _steer(self, directions: ArrayLike) -> ComplexArray:
         vectors, scale = as_directions(directions), len(self._positions) ** -0.5
-        self._steering = steering_table(self._positions, self._frequencies, vectors, scale)
+        return steering_table(self._positions, self._frequencies, vectors, scale)

@@ -232,8 +232,13 @@ def empty(shape, dtype=float, order="C"):
     return ndarray(values, Device())
 
 
+def get_default_memory_pool():
+    return types.SimpleNamespace(free_all_blocks=lambda: events.update(["free_all_blocks"]))
+
+
 def empty_pinned(shape, dtype=float, order="C"):
-    events["allocate"] += 1
+    events["pin"] += 1
+    contexts.add(getDevice())
     values = _poisoned(shape, dtype)
     _pinned[id(values)] = values
     return values
@@ -344,6 +349,7 @@ class _Plan:
             (scipy.fft.fftn, "backward") if direction == -1 else (scipy.fft.ifftn, "forward")
         )
         events.update(["fft", "launches"])
+        events["fft values"] += source.size
         _queue(lambda: np.copyto(target, transform(source, axes=self.axes, norm=norm)))
 
 
@@ -408,7 +414,17 @@ def memGetInfo():
 
 # Where each of these lives in the real package.
 API = {
-    "cupy": [ndarray, empty, asarray, from_dlpack, may_share_memory, matmul, RawModule, RawKernel],
+    "cupy": [
+        ndarray,
+        get_default_memory_pool,
+        empty,
+        asarray,
+        from_dlpack,
+        may_share_memory,
+        matmul,
+        RawModule,
+        RawKernel,
+    ],
     "cupy.cuda": [Device, Stream, Event, get_current_stream],
     "cupy.cuda.runtime": [
         getDeviceCount,

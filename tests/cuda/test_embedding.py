@@ -58,7 +58,8 @@ def test_the_steady_state_neither_allocates_nor_waits(double, x, options):
         assert engine.counts.shape[1] == room.shape[1]
     assert double.events["average"] > 0
     assert not any(
-        double.events[key] for key in ("allocate", "synchronize", "pinned copy", "pageable copy")
+        double.events[key]
+        for key in ("allocate", "pin", "synchronize", "pinned copy", "pageable copy")
     )
 
 

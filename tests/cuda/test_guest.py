@@ -4,6 +4,8 @@ import multiprocessing
 import pickle
 import threading
 import warnings
+import weakref
+from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 import pytest
@@ -144,3 +146,81 @@ def test_a_forked_child_refuses_clearly(double, build, x):
     child.join()
     assert all("does not survive a fork; start workers by" in messages.get() for _ in range(2))
     assert_close(engine.process(x), build(backend="numpy").process(x))
+
+
+def test_an_engine_on_plain_positions_stays_on_its_gpu(double):
+    with double.Device(1):
+        options = {"directions": [[0, 0]], "backend": "cuda", "self_check": False}
+        engine = gb.Beamformer(np.eye(3), [6e8], **options)
+        block = double.asarray(np.ones((2, 1, 1, 3), np.complex64))
+    engine.set_directions([[0, 0], [0.1, 0]])
+    assert engine.process(block).device.id == 1
+
+
+def test_a_misaligned_out_is_refused(double, build, x):
+    engine = build()
+    wanted = engine.process(double.asarray(x))
+    out = double.empty(wanted.nbytes + 2, np.uint8)[2:].view(wanted.dtype).reshape(wanted.shape)
+    with pytest.raises(ValueError, match="out on the GPU must be aligned"):
+        engine.process(double.asarray(x), out=out)
+
+
+def test_updates_are_prepared_on_the_thread_that_sets_them(double, build, x):
+    double.setDevice(1)
+    engine, block = build(), double.asarray(x)
+    out = engine.process(block)
+    double.contexts.clear()
+    with ThreadPoolExecutor(1) as pool:
+        pool.submit(engine.set_gains, 2.0).result()
+        pool.submit(engine.set_directions, [[0.2, 0.1]] * out.shape[-1]).result()
+    engine.process(block, out=out)
+    assert double.contexts == {1}
+    engine.set_gains(3.0)
+    engine.set_directions([[0.3, 0.1]] * out.shape[-1])
+    double.events.clear()
+    engine.process(block, out=out)
+    assert double.events["pin"] == double.events["synchronize"] == 0
+    assert double.events["pinned copy"] >= 2
+
+
+def test_a_mask_on_the_host_makes_no_call_wait(double, build, x, rng):
+    engine, block = build(), double.asarray(x)
+    masks = rng.random((20, *x.shape[:2])) < 0.7
+    expected = [engine.process(block, mask=double.asarray(mask)).get() for mask in masks]
+    outs = [double.empty(each.shape, each.dtype) for each in expected]
+    double.events.clear()
+    for mask, out in zip(masks, outs, strict=True):
+        engine.process(block, mask=mask, out=out)
+    assert double.events["synchronize"] == 0
+    np.testing.assert_array_equal([out.get() for out in outs], expected)
+
+
+def test_a_short_block_costs_little_after_a_long_one(double):
+    options = {"fused": False, "tile_bytes": 2**26, "backend": "cuda", "self_check": False}
+    double.faults["dry"] = True
+    engine = gb.Beamformer(gb.AntennaArray.grid((9, 8), (1, 1)), [6e8], **options)
+    ring, costs = double.empty((1000, 1, 1, 72), np.complex64), []
+    for length in (8, 1000, 8):
+        double.events.clear()
+        engine.process(ring[:length])
+        costs.append(double.events["fft values"])
+    assert costs[0] <= costs[2] < 4 * costs[0]
+
+
+def test_a_large_buffer_that_is_outgrown_goes_back_to_the_driver(double):
+    options = {"fused": False, "tile_bytes": 2**30, "backend": "cuda", "self_check": False}
+    double.faults["dry"] = True
+    engine = gb.Beamformer(gb.AntennaArray.grid((9, 8), (1, 1)), [6e8], **options)
+    ring = double.empty((5000, 1, 1, 72), np.complex64)
+    for length, is_outgrown in ((4000, False), (5000, True), (4500, False)):
+        double.events.clear()
+        engine.process(ring[:length])
+        assert (double.events["free_all_blocks"] > 0) == is_outgrown
+
+
+def test_a_dropped_engine_frees_its_memory_at_once(double, build, x):
+    engine = build()
+    engine.process(double.asarray(x))
+    backend = weakref.ref(engine._backend)
+    del engine
+    assert backend() is None

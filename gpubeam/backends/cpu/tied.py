@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from gpubeam.backends.base import check_host_block, host_output
+from gpubeam.backends.base import Updatable, check_host_block, host_output
 from gpubeam.backends.cpu.native_transforms import count_threads, load_extension
 from gpubeam.backends.cpu.numpy_transforms import TILE_VALUES, apply_gains
 from gpubeam.backends.plan import Resources
@@ -16,7 +16,7 @@ from gpubeam.threads import share_work
 MIN_NATIVE_TIMES, MAX_NATIVE_WEIGHTS = 8, 2**22
 
 
-class NumpyTied:
+class NumpyTied(Updatable):
     name = "numpy"
 
     def __init__(self, layout: Layout, resources: Resources) -> None:

@@ -12,13 +12,14 @@ from gpubeam.backends.base import Backend, Carry
 from gpubeam.backends.cuda.averaging import Averager
 from gpubeam.backends.cuda.feeder import BlockWork, Feeder
 from gpubeam.backends.cuda.launch import Replay, Steps
-from gpubeam.backends.cuda.memory import Buffer, Upload
+from gpubeam.backends.cuda.memory import Buffer
 from gpubeam.backends.cuda.regridding import Regridder
 from gpubeam.backends.cuda.samples import Addresses, Samples, describe_layout
 from gpubeam.backends.cuda.specialization import specialize, specialize_upchannelizer
 from gpubeam.backends.cuda.spectra import Upchannelizer
 from gpubeam.backends.cuda.summations import FusedSummation, GeneralSummation, Summation
 from gpubeam.backends.cuda.tiling import Batch, Tiling, choose_tiling, cut_batches, cut_rows
+from gpubeam.backends.cuda.uploads import HostTables, Tables
 from gpubeam.backends.plan import Plan, Resources
 from gpubeam.backends.schedule import Channels, size
 from gpubeam.dtypes import ComplexArray
@@ -44,12 +45,11 @@ class CudaBackend(Backend):
                 fine_sizes = specialize_upchannelizer(plan) if resources.fused else None
                 self._upchannelizer = Upchannelizer(plan, fine_sizes)
             self._averager = Averager(plan, self._regridder)
-            self._gain_upload = Upload("gains")  # as the summation arranges them
+            self._gains = Tables(self._arrange_gains, "gains")
             self._pieces = Buffer("partial sums")  # as the summation writes them
             self._count_buffer = Buffer("counts", "pass shorter blocks")  # int64 (row, channel)
             self._counts = self._count_buffer.take((0, plan.n_outputs), np.int64)
         self.path = self._summation.path
-        self._host_gains: ComplexArray | None = None
         self._replay, self._longest = Replay(), 1
         self._arranged_for: object = None
 
@@ -71,14 +71,20 @@ class CudaBackend(Backend):
         )
         return self._feeder.process(voltages, mask, out, stream, work)
 
-    def _prepare(self, gains: ComplexArray, shaping: Shaping, n_rows: int, n_times: int) -> None:
-        if gains is not self._host_gains:
-            self._host_gains = None
-            self._gains = self._gain_upload.send(self._summation.arrange_gains(gains))
-            self._host_gains = gains
+    def stage_gains(self, gains: ComplexArray) -> None:
+        self._gains.stage(gains)
+
+    def stage_weights(self, shaping: Shaping) -> None:
+        self._regridder.weights.stage(shaping)
+
+    def _arrange_gains(self, gains: ComplexArray) -> HostTables:
+        return {"gains": self._summation.arrange_gains(gains)}
+
+    def _prepare(self, gains: ComplexArray, shaping: Shaping, n_rows: int, block: Samples) -> None:
+        self._gains.update(gains)
         self._regridder.update(shaping)
-        longest = max(self._longest, -(-n_times // self.plan.n_fine))
-        needs = longest, self._gains.data.ptr, len(self._gains), self._regridder.places
+        longest = max(self._longest, -(-block.n_times // self.plan.n_fine))
+        needs = longest, self._gains.places, self._regridder.weights.places
         if needs != self._arranged_for:
             self._arranged_for = None
             self._arrange_batches(longest)
@@ -154,7 +160,8 @@ class CudaBackend(Backend):
             samples = yield from self._upchannelizer(
                 held, samples, batch.first_spectrum, rows.n_spectra
             )
-        gains = self._gains if len(self._gains) == 1 else self._gains[channels.coarse]
+        gains = self._gains.arrays["gains"]
+        gains = gains if len(gains) == 1 else gains[channels.coarse]
         shape = size(channels.sums), rows.n_rows, rows.n_pieces, plan.n_products, plan.width
         pieces = self._pieces.take(shape, np.float32)
         yield from self._summation(samples, rows, gains, pieces, channels)

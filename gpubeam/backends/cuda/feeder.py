@@ -13,9 +13,10 @@ import numpy as np
 
 from gpubeam.backends.base import check_host_block, check_out, host_output
 from gpubeam.backends.cuda.guest import as_cupy, device_of, may_overlap, on_device, on_stream
-from gpubeam.backends.cuda.memory import Buffer, Upload, allocate, default_tile_bytes, new_event
+from gpubeam.backends.cuda.memory import Buffer, allocate, default_tile_bytes, new_event
 from gpubeam.backends.cuda.probe import FORKED
 from gpubeam.backends.cuda.samples import Addresses, Samples, describe_block
+from gpubeam.backends.cuda.uploads import Upload
 from gpubeam.backends.plan import Resources
 from gpubeam.checks import as_host, check_mask, is_on_device
 from gpubeam.dtypes import AnyArray, Shape
@@ -32,9 +33,9 @@ class BlockWork:
     output_shape: Callable[[int], Shape]  # for so many more samples
     dtype: Any
     samples_per_row: int
-    # Given the block's rows and its longest portion's samples, it takes all their memory.
+    # Given the block's rows and its longest portion, it takes all their memory.
     # It must leave the stream of samples as it was.
-    prepare: Callable[[int, int], None]
+    prepare: Callable[[int, Samples], None]
     consume: Callable[[Samples, Addresses, int], None]  # a portion of the block, and its first row
 
 
@@ -145,9 +146,11 @@ class Feeder:
             )
         out = self._view("out", out)
         check_out(out, shape, work.dtype)
+        if out.data.ptr % out.dtype.itemsize:
+            raise ValueError(f"out on the GPU must be aligned to {out.dtype.itemsize} bytes")
         if may_overlap(out, voltages) or (mask is not None and may_overlap(out, mask)):
             raise ValueError("out must not overlap the voltages or the mask")
-        work.prepare(shape[0], n_times)
+        work.prepare(shape[0], samples)
         work.consume(samples, _find(voltages, mask, out), 0)
         self._hold_on(voltages, mask, out)
         return out
@@ -177,7 +180,8 @@ class Feeder:
             )
 
         # Reserve memory first, so that running out of it cannot leave half a block consumed.
-        work.prepare(len(out), min(step, n_times))
+        _, longest = self._slots[0].take("voltages", portion_at(0))
+        work.prepare(len(out), describe_block(layout, longest, None))
         for slot in self._slots[: -(-n_times // step)]:
             slot.take("voltages", portion_at(0))
             slot.take("output", out[:rows_in_portion])

@@ -1,6 +1,7 @@
 """Working in the caller's process: its current device and stream, and its arrays."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 from typing import Any
 
@@ -20,6 +21,17 @@ def on_device(device: int) -> Iterator[None]:
         yield
     finally:
         cupy.cuda.runtime.setDevice(before)
+
+
+def call_on_new_thread(device: int, function: Callable[[], Any]) -> Any:
+    """The thread ends there, so it need not go back to GPU 0, which would open a context on it."""
+
+    def call() -> Any:
+        cupy.cuda.runtime.setDevice(device)
+        return function()
+
+    with ThreadPoolExecutor(1) as pool:
+        return pool.submit(call).result()
 
 
 @contextmanager

@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Iterator
-from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import Any
@@ -12,11 +11,13 @@ import cupyx
 import numpy as np
 from cupyx.scipy.fftpack import get_fft_plan
 
+from gpubeam.backends.cuda.guest import call_on_new_thread
 from gpubeam.backends.cuda.samples import Addresses
 from gpubeam.backends.plan import MAX_GPU_TILE_BYTES
 from gpubeam.dtypes import AnyArray, Shape
 
 CUFFT_FORWARD, CUFFT_INVERSE = -1, 1
+LARGE_BYTES = 2**22
 SMALLER_TILES = "lower tile_bytes or channel_average"
 FEWER_CHANNELS = "share the channels among several engines or GPUs"
 
@@ -51,6 +52,12 @@ def constant(values: AnyArray, purpose: str) -> Any:
     return array
 
 
+def _give_back(n_bytes: int) -> None:
+    """CuPy's pool would keep a large buffer that has been outgrown, though nothing will fit it."""
+    if n_bytes >= LARGE_BYTES:
+        cupy.get_default_memory_pool().free_all_blocks()
+
+
 class Buffer:
     """Memory that only grows. What it held is lost when it does."""
 
@@ -61,10 +68,8 @@ class Buffer:
     def take(self, shape: Shape, dtype: Any) -> Any:
         n_bytes = math.prod(shape) * np.dtype(dtype).itemsize
         if self._bytes is None or self._bytes.size < n_bytes:
-            # CuPy's pool would lend the old memory to the stream that allocated it, which need
-            # not be the stream whose queued work still uses it.
-            cupy.cuda.get_current_stream().synchronize()
-            self._bytes, room = None, (max(n_bytes, 16),)
+            self.release()
+            room = (max(n_bytes, 16),)
             if self._pinned:
                 self._bytes = cupyx.empty_pinned(room, np.uint8)
             else:
@@ -73,26 +78,15 @@ class Buffer:
             return cupy.empty(shape, dtype)
         return self._bytes[:n_bytes].view(dtype).reshape(shape)
 
-
-class Upload:
-    """A device array that the host rewrites in stream order, through two pinned buffers."""
-
-    def __init__(self, purpose: str, way_out: str = FEWER_CHANNELS) -> None:
-        self._device = Buffer(purpose, way_out)
-        self._slots = [(Buffer(purpose, pinned=True), new_event()) for _ in range(2)]
-
-    def send(self, values: AnyArray) -> Any:
-        array = self._device.take(values.shape, values.dtype)
-        if values.size:
-            self._slots.reverse()
-            buffer, copied = self._slots[0]
-            if not copied.done:
-                copied.synchronize()
-            pinned = buffer.take(values.shape, values.dtype)
-            pinned[...] = values
-            array.set(pinned)
-            copied.record()
-        return array
+    def release(self) -> None:
+        if self._bytes is None:
+            return
+        # CuPy's pool would lend the memory to the stream that allocated it, which need not be the
+        # stream whose queued work still uses it.
+        cupy.cuda.get_current_stream().synchronize()
+        n_bytes = 0 if self._pinned else self._bytes.size
+        self._bytes = None
+        _give_back(n_bytes)
 
 
 def new_event() -> Any:
@@ -113,39 +107,50 @@ class Fft:
 
 
 class Transform:
-    """Complex64 (item, *shape) that only grows, and a cuFFT plan for all of its items."""
+    """Complex64 (item, *shape) that only grows, and cuFFT plans for its first items.
 
-    BYTES_PER_VALUE = 16  # half of it is an allowance for cuFFT's work area
+    A plan serves one number of items. Those are the most there have been, a quarter of that, and
+    so on, so that a short block needs neither a new plan nor the longest one.
+    """
+
+    BYTES_PER_VALUE = 16  # half of it is an allowance for cuFFT's work areas
 
     def __init__(self, shape: Shape) -> None:
         self._shape = shape
-        self._values: Any = None
-        self._plan: Any = None
+        self._buffer = Buffer("FFT tiles")
+        self._most_items = 0
+        self._plans: dict[int, Any] = {}
 
     def take(self, n_items: int) -> Any:
         """Room for at least so many items. The caller zeroes those that it does not use."""
-        if self._values is None or len(self._values) < n_items:
-            cupy.cuda.get_current_stream().synchronize()
-            self._values = self._plan = None
-            values = allocate((n_items, *self._shape), np.complex64, "FFT tiles")
-            self._plan = _make_plan(values) if math.prod(self._shape) > 1 else None
-            self._values = values
-        return self._values
+        if n_items > self._most_items:
+            if self._plans:
+                cupy.cuda.get_current_stream().synchronize()
+            self._plans.clear()
+            self._most_items = 0
+            self._buffer.take((n_items, *self._shape), np.complex64)
+            self._most_items = n_items
+        n_planned = self._most_items
+        while n_planned > 1 and -(-n_planned // 4) >= n_items:
+            n_planned = -(-n_planned // 4)
+        values = self._buffer.take((n_planned, *self._shape), np.complex64)
+        if n_planned not in self._plans:
+            self._plans[n_planned] = _make_plan(values) if math.prod(self._shape) > 1 else None
+        return values
 
-    def step(self, direction: int = CUFFT_FORWARD) -> Fft:
-        return Fft(self._plan, self._values, direction)
+    def step(self, values: Any, direction: int = CUFFT_FORWARD) -> Fft:
+        """For what `take` has given."""
+        return Fft(self._plans[len(values)], values, direction)
 
 
 def _make_plan(values: Any) -> Any:
-    device, stream = cupy.cuda.runtime.getDevice(), cupy.cuda.get_current_stream()
+    stream = cupy.cuda.get_current_stream()
 
     def make() -> Any:
-        # The thread ends here, so it need not go back to GPU 0, which would open a context there.
-        cupy.cuda.runtime.setDevice(device)
         stream.use()
         return get_fft_plan(values, axes=tuple(range(1, len(values.shape))))
 
     # CuPy would hand out a plan from this thread's cache, work area and all, whatever stream is
     # using it. A new thread's cache is empty.
-    with needing(values.nbytes, "cuFFT work area", SMALLER_TILES), ThreadPoolExecutor(1) as pool:
-        return pool.submit(make).result()
+    with needing(values.nbytes, "cuFFT work area", SMALLER_TILES):
+        return call_on_new_thread(cupy.cuda.runtime.getDevice(), make)

@@ -7,8 +7,9 @@ from typing import Any
 import numpy as np
 
 from gpubeam.backends.cuda.launch import Gemm, Step, Steps, kernel
-from gpubeam.backends.cuda.memory import CUFFT_INVERSE, Buffer, Transform, Upload
+from gpubeam.backends.cuda.memory import CUFFT_INVERSE, Buffer, Transform
 from gpubeam.backends.cuda.nufft import NufftKernel
+from gpubeam.backends.cuda.uploads import Tables
 from gpubeam.dtypes import AnyArray, Shape
 from gpubeam.weights.nufft import Nufft
 from gpubeam.weights.shaping import Factors, Shaping, Taps
@@ -21,16 +22,18 @@ _FEWER_WEIGHTS = "use fewer directions or channels in one engine, or taps"
 class Regridder:
     def __init__(self, lengths: Shape, has_nufft: bool) -> None:
         self._n_fft = math.prod(lengths)
-        self._shaping: Shaping | None = None
-        self._tables: dict[str, Any] = {}
-        self._uploads: dict[str, Upload] = {}
+        self.weights = Tables(self._arrange, "regridding weights", _FEWER_WEIGHTS)
         self._first, self._second = (Buffer("partly regridded beams") for _ in range(2))
         self._lags = Transform(lengths)
         if has_nufft:
             self._nufft = NufftKernel(lengths)
+        self._shaping: Shaping | None = None
         self.n_beams = 0  # float32 values in one product of the output
         self.sum_bytes = 0  # of work buffers, for one product of one row of one channel
-        self.places: object = None  # changes if steps that were made before no longer hold
+
+    @property
+    def _tables(self) -> dict[str, Any]:
+        return self.weights.arrays
 
     @property
     def pick(self) -> Any:
@@ -43,26 +46,17 @@ class Regridder:
 
     def update(self, shaping: Shaping) -> None:
         """Queues a copy of the weights, if they are new."""
-        if shaping is self._shaping:
-            return
-        self._shaping = None
-        tables = self._arrange(shaping)
-        self._tables = {name: self._send(name, table) for name, table in tables.items()}
-        self.n_beams = math.prod(shaping.beam_shape) * shaping.dtype.itemsize // 4
-        self.sum_bytes = self._count_bytes(shaping)
-        self.places = [(name, table.shape, table.data.ptr) for name, table in self._tables.items()]
-        self._shaping = shaping
+        self.weights.update(shaping)
+        if shaping is not self._shaping:
+            self.n_beams = math.prod(shaping.beam_shape) * shaping.dtype.itemsize // 4
+            self.sum_bytes = self._count_bytes(shaping)
+            self._shaping = shaping
 
     def _arrange(self, shaping: Shaping) -> dict[str, AnyArray]:
         regridding = shaping.regridding
         return (
             self._nufft.arrange(regridding) if isinstance(regridding, Nufft) else _arrange(shaping)
         )
-
-    def _send(self, name: str, table: AnyArray) -> Any:
-        if name not in self._uploads:
-            self._uploads[name] = Upload("regridding weights", _FEWER_WEIGHTS)
-        return self._uploads[name].send(table)
 
     def _count_bytes(self, shaping: Shaping) -> int:
         regridding = shaping.regridding
@@ -93,11 +87,11 @@ class Regridder:
     def _apply_window(self, sums: Any) -> Steps:
         lags = self._lags.take(sums.size // self._n_fft)
         yield kernel("to_complex")(total=lags.size, source=sums, count=sums.size, out=lags)
-        yield self._lags.step()
+        yield self._lags.step(lags)
         yield kernel("weigh_lags")(
             total=sums.size, window=self._tables["window"], n_fft=self._n_fft, lags=lags
         )
-        yield self._lags.step(CUFFT_INVERSE)
+        yield self._lags.step(lags, CUFFT_INVERSE)
         yield kernel("to_real")(total=sums.size, source=lags, out=sums)
 
     def _apply_taps(self, sums: Any, channels: slice) -> StepsToArray:

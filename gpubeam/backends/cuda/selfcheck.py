@@ -34,6 +34,11 @@ def open_checked_tied(layout: Layout, resources: Resources) -> CudaTied:
     return CudaTied(layout, resources)
 
 
+def on_chosen_device(resources: Resources) -> Resources:
+    """With the current GPU written in, if none was named."""
+    return replace(resources, device=cupy.cuda.Device(resources.device).id)
+
+
 def open_checked_pairs(plan: PairPlan, resources: Resources) -> CudaPairs:
     if resources.self_check:
         compare_pairs(CudaPairs(*_made_small(plan, resources)))

@@ -37,7 +37,7 @@ class GeneralFilterBank:
             n_taps=self._plan.pfb_taps,
             out=folded,
         )
-        yield self._transform.step()
+        yield self._transform.step(folded)
         yield self._transpose(
             total=spectra.size,
             source=folded,

@@ -111,7 +111,7 @@ class GeneralSummation:
                     padded=grid.lengths[k],
                     out=values,
                 )
-            yield transform.step()
+            yield transform.step(values)
             done = values
         yield self._square(
             total=pieces.size // plan.n_products,

@@ -7,9 +7,10 @@ import numpy as np
 
 from gpubeam.backends.cuda.feeder import BlockWork, Feeder
 from gpubeam.backends.cuda.launch import Gemm, Replay, Steps, kernel
-from gpubeam.backends.cuda.memory import Buffer, Upload
+from gpubeam.backends.cuda.memory import Buffer
 from gpubeam.backends.cuda.samples import Addresses, Offset, Samples
 from gpubeam.backends.cuda.summations import Placement
+from gpubeam.backends.cuda.uploads import HostTables, Tables
 from gpubeam.backends.plan import Resources
 from gpubeam.dtypes import ComplexArray
 from gpubeam.samples import Layout
@@ -25,12 +26,10 @@ class CudaTied:
             n_antennas = layout.n_antennas
             self._place = Placement(np.arange(n_antennas), 1, n_antennas, n_antennas)
             self._scatter = kernel("scatter_voltages")
-            self._uploads = Upload("gains"), Upload("steering weights", "use fewer directions")
+            self._gains = Tables(self._as_it_is, "gains")
+            self._steering = Tables(self._as_it_is, "steering weights", "use fewer directions")
         self._weighted = Buffer("decoded samples")  # complex64 (channel, time × pol, antenna)
         self._beams = Buffer("voltage beams")  # complex64 (channel, time × pol, beam)
-        # The gains and the steering weights.
-        self._host: list[Any] = [None, None]
-        self._device: list[Any] = [None, None]
         self._replay, self._longest = Replay(), 1
         self._arranged_for: object = None
 
@@ -54,15 +53,22 @@ class CudaTied:
         )
         return self._feeder.process(voltages, mask, out, stream, work)
 
+    def _as_it_is(self, table: ComplexArray) -> HostTables:
+        return {"table": table}
+
+    def stage_gains(self, gains: ComplexArray) -> None:
+        self._gains.stage(gains)
+
+    def stage_weights(self, steering: ComplexArray) -> None:
+        self._steering.stage(steering)
+
     def _prepare(
-        self, gains: ComplexArray, steering: ComplexArray, n_rows: int, n_times: int
+        self, gains: ComplexArray, steering: ComplexArray, n_rows: int, block: Samples
     ) -> None:
-        for i, table in enumerate((gains, steering)):
-            if table is not self._host[i]:
-                self._host[i] = None
-                self._device[i], self._host[i] = self._uploads[i].send(table), table
-        longest = max(self._longest, n_times)
-        needs = longest, [(table.data.ptr, table.shape) for table in self._device]
+        self._gains.update(gains)
+        self._steering.update(steering)
+        longest = max(self._longest, block.n_times)
+        needs = longest, self._gains.places, self._steering.places
         if needs == self._arranged_for:
             return
         self._arranged_for = None
@@ -87,7 +93,8 @@ class CudaTied:
                 yield from self._steps_of_tile(tile.channels(channels), channels, start)
 
     def _steps_of_tile(self, tile: Samples, channels: slice, first_time: int) -> Steps:
-        (gains, steering), n_channels = self._device, self._layout.n_channels
+        gains, steering = self._gains.arrays["table"], self._steering.arrays["table"]
+        n_channels = self._layout.n_channels
         lead, width = (tile.n_channels, tile.n_times * tile.n_pol), tile.n_pol * steering.shape[2]
         weighted = self._weighted.take((*lead, tile.n_antennas), np.complex64)
         beams = self._beams.take((*lead, steering.shape[2]), np.complex64)
