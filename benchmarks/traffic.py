@@ -12,20 +12,24 @@ from cases import GPU_SHARES, markdown
 from gpubeam.backends.cuda.samples import Offset, Samples
 from gpubeam.samples import ENCODINGS
 
-SAMPLE_BYTES = {"complex64": 8, "complex128": 16, "int8": 2, "int16": 4}
+SAMPLE_BYTES = {"complex64": 8, "complex128": 16, "int8": 2, "int16": 4, "complex32": 4}
 A40 = {"dry": True, "total memory": 48 * 10**9, "multiprocessors": 84}
 
 
 def sample_bytes(samples):
     n_inputs = samples.n_channels * samples.n_fine * samples.n_pol * samples.n_antennas
-    return samples.n_times * n_inputs * SAMPLE_BYTES.get(ENCODINGS[samples.encoding], 1)
+    return (
+        samples.n_times
+        * n_inputs
+        * SAMPLE_BYTES.get((*ENCODINGS, "complex32")[samples.encoding], 1)
+    )
 
 
 def bytes_moved(step):
     """Each array that a step is given counts once, as if the cache served every second reading."""
     name, arguments = getattr(step, "name", ""), getattr(step, "arguments", vars(step))
     if name == "hold":
-        return 2 * arguments["out"].nbytes
+        return 2 * sample_bytes(arguments["source"])
     total = 0
     for key, value in arguments.items():
         if isinstance(value, Samples):

@@ -2,6 +2,7 @@
 
 BACKENDS = ("cuda", "native", "numpy")
 POLARIZATIONS = ("mean", "separate", "stokes")
+PRECISIONS = ("single", "half")
 FEEDS = ("linear", "circular")
 WINDOW_NAMES = ("uniform", "half-sine", "hann", "hamming", "blackman")
 WEIGHTINGS = ("auto", "noise", "equal")

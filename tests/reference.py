@@ -160,7 +160,7 @@ def assert_close(found, expected, tolerance=1e-5):
 def check(rig, rng, array, frequencies, n_times, *, cuts=(), masked=False, **options):
     """Streams random samples through an engine, and returns the engine."""
     engine_only = {"n_pol": 1, "sample_format": "complex", "axes": AXES}
-    for key in (*engine_only, "tile_bytes", "threads"):
+    for key in (*engine_only, "tile_bytes", "threads", "precision"):
         if key in options:
             engine_only[key] = options.pop(key)
     n_antennas = len(getattr(array, "positions", array))
@@ -175,6 +175,6 @@ def check(rig, rng, array, frequencies, n_times, *, cuts=(), masked=False, **opt
         counts.append(rig.get(engine.counts))
     options["fft_shape"] = engine.fft_shape
     expected, expected_counts = direct_sum(array, frequencies, values, mask=mask, **options)
-    assert_close(np.concatenate(parts), expected)
+    assert_close(np.concatenate(parts), expected, 1e-3 if "precision" in engine_only else 1e-5)
     np.testing.assert_array_equal(np.concatenate(counts), expected_counts)
     return engine

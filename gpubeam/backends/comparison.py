@@ -39,7 +39,7 @@ def compare_beams(backend: Backend, shaper: Shaper) -> None:
         pairs.append((shaper.by_nufft(scattered), shapings[1]))
     reference = HostBackend(plan, Resources(), NumpyTransforms(plan, 1))
     n_times = (plan.time_average + plan.pfb_taps) * plan.n_fine + 1
-    _compare(backend, reference, plan.layout, n_times, pairs)
+    _compare(backend, reference, plan.layout, n_times, pairs, plan.tolerance)
 
 
 def compare_pairs(backend: Backend) -> None:
@@ -53,7 +53,14 @@ def compare_pairs(backend: Backend) -> None:
     shapings += [Shaping((n, n), regridding=Visibilities())] * correlates
     reference = HostBackend(plan, Resources(), PairTransforms(plan, 1, "numpy"))
     n_times = (plan.time_average + plan.pfb_taps) * plan.n_fine + 1
-    _compare(backend, reference, plan.layout, n_times, zip(shapings, shapings, strict=True))
+    _compare(
+        backend,
+        reference,
+        plan.layout,
+        n_times,
+        zip(shapings, shapings, strict=True),
+        plan.tolerance,
+    )
 
 
 def compare_tied(backend: Any, layout: Layout) -> None:
@@ -73,7 +80,12 @@ def _noise(generator: np.random.Generator, shape: Shape) -> ComplexArray:
 
 
 def _compare(
-    backend: Any, reference: Any, layout: Layout, n_times: int, weights: Iterable[tuple[Any, Any]]
+    backend: Any,
+    reference: Any,
+    layout: Layout,
+    n_times: int,
+    weights: Iterable[tuple[Any, Any]],
+    tolerance: float = TOLERANCE,
 ) -> None:
     """A block for each pair of weights. They try the carry, a mask, and both complex widths."""
     generator, shape = np.random.default_rng(0), tuple(layout.sizes.values())
@@ -86,7 +98,7 @@ def _compare(
         found = backend.process(block, mask, None, None, gains, own_weights)
         wanted = reference.process(block, mask, None, None, gains, reference_weights)
         error, peak = np.abs(found - wanted).max(), np.abs(wanted).max()
-        if not error <= TOLERANCE * peak:
+        if not error <= tolerance * peak:
             raise Mismatch(
                 f"on a test block {backend.name} differs from numpy by {error:.2g}, where the peak "
                 f"is {peak:.2g}; report what `gpubeam selftest` prints, or name another backend"

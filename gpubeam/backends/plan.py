@@ -48,6 +48,12 @@ class Plan:
     n_fine: int = 1
     pfb_taps: int = 1
     descending: bool = False
+    allows_half: bool = False  # whether fine channels may be stored in 16 bits
+
+    @property
+    def tolerance(self) -> float:
+        """The largest error, as a share of the peak."""
+        return 1e-3 if self.allows_half and self.n_fine > 1 else 1e-5
 
     @cached_property
     def n_products(self) -> int:

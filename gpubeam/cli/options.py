@@ -5,7 +5,7 @@ from typing import Any
 
 import rich_click as click
 
-from gpubeam.choices import BACKENDS, FEEDS, POLARIZATIONS, WEIGHTINGS, WINDOW_NAMES
+from gpubeam.choices import BACKENDS, FEEDS, POLARIZATIONS, PRECISIONS, WEIGHTINGS, WINDOW_NAMES
 from gpubeam.cli.parsing import COUNT, EXACT, FILE, Items, flag, panel
 from gpubeam.geometry.instruments import INSTRUMENTS
 from gpubeam.io.recordings.formats import FORMATS
@@ -147,6 +147,12 @@ beam_options = panel(
         type=COUNT,
         default=1,
         help="Above 1, upchannelize with a polyphase filter bank.",
+    ),
+    flag(
+        "--precision",
+        type=click.Choice(PRECISIONS),
+        default="single",
+        help="half lets a GPU store fine channels in 16 bits, for errors under 1e-3 of the peak.",
     ),
     flag(
         "--fft-shape",

@@ -29,7 +29,7 @@ from gpubeam.checks import (
     as_frequencies,
     check_limit,
 )
-from gpubeam.choices import FEEDS, POLARIZATIONS
+from gpubeam.choices import FEEDS, POLARIZATIONS, PRECISIONS
 from gpubeam.dtypes import FloatArray, Shape
 from gpubeam.engine.base import AveragingEngine, make_layout, make_resources
 from gpubeam.engine.pointers import LatticePointer, PositionPointer, refuse_lattice_options
@@ -97,6 +97,9 @@ class Beamformer(AveragingEngine):
     sample_time
         Seconds between samples, if the coarse channels are oversampled: fine channels are then
         1 / (upchannelize × sample_time) apart.
+    precision
+        "single" keeps errors under 1e-5 of the peak. "half" allows 1e-3 where that is faster: a
+        GPU then stores the fine channels of integer samples in 16 bits.
     fft_shape
         The FFT's length on each axis. The default is a fast one of at least 2N - 1.
     sample_format, axes, conjugate
@@ -145,6 +148,7 @@ class Beamformer(AveragingEngine):
         self_check: bool = True,
         tile_bytes: int | None = None,
         sample_time: float | None = None,
+        precision: str = "single",
     ) -> None:
         if isinstance(array, AntennaArray):
             grid, kind = BeamGrid(array, fft_shape), Plan
@@ -168,6 +172,7 @@ class Beamformer(AveragingEngine):
             n_fine,
             as_count("pfb_taps", pfb_taps, limit=MAX_PFB_TAPS),
             descending=width < 0,
+            allows_half=as_choice("precision", precision, PRECISIONS) == "half",
         )
         _check_channels(plan)
         resources = make_resources(threads, device, fused, self_check, tile_bytes)

@@ -79,6 +79,7 @@ class BeamStage(Stage):
             average_first=settings.average_first,
             upchannelize=n_fine,
             pfb_taps=settings.pfb_taps,
+            precision=settings.precision,
             channel_width=width,
             sample_time=recording.sample_time,
             fft_shape=settings.fft_shape,
@@ -134,6 +135,8 @@ class BeamStage(Stage):
             warn_of_given(settings, f"there are no {option('directions')} to regrid to", "taps")
         if settings.polarization == "mean":
             warn_of_given(settings, "the polarizations are averaged", "feeds")
+        if settings.upchannelize == 1:
+            warn_of_given(settings, f"{option('upchannelize')} is 1", "precision")
         if settings.channel_average == 1:
             warn_of_given(settings, f"{option('channel_average')} is 1", "average_first")
 

@@ -70,6 +70,7 @@ class BeamSettings:
     average_first: bool = False
     upchannelize: int = 1
     pfb_taps: int = 1
+    precision: str = "single"
     fft_shape: tuple[int, ...] | None = None
 
 

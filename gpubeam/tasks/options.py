@@ -12,7 +12,14 @@ import numpy as np
 
 from gpubeam.calibration.gains import Calibration, plain_gains
 from gpubeam.checks import as_choice, as_count, as_flag, as_host, as_real, as_scalar, as_size
-from gpubeam.choices import BACKENDS, CALIBRATION_METHODS, FEEDS, POLARIZATIONS, WEIGHTINGS
+from gpubeam.choices import (
+    BACKENDS,
+    CALIBRATION_METHODS,
+    FEEDS,
+    POLARIZATIONS,
+    PRECISIONS,
+    WEIGHTINGS,
+)
 from gpubeam.geometry.array import AntennaArray
 from gpubeam.geometry.directions import as_directions
 from gpubeam.geometry.site import as_site
@@ -217,6 +224,7 @@ _CONVERTERS: dict[str, Callable[[str, Any], Any]] = {
     "polarization": partial(as_choice, choices=POLARIZATIONS),
     "weighting": partial(as_choice, choices=WEIGHTINGS),
     "duration": partial(as_size, unit="s"),
+    "precision": partial(as_choice, choices=PRECISIONS),
     "feeds": partial(as_choice, choices=FEEDS),
     "method": partial(as_choice, choices=CALIBRATION_METHODS),
     **dict.fromkeys(("directions", "sources"), _as_targets),

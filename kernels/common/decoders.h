@@ -12,7 +12,8 @@ enum Encoding {
     OFFSET4_REAL_LOW,
     INT4_REAL_HIGH,
     INT4_REAL_LOW,
-    N_ENCODINGS
+    N_ENCODINGS,
+    COMPLEX32 = N_ENCODINGS  // two float16; only the GPU's own fine channels have it
 };
 
 // Bits in the real part, and as many in the imaginary.
@@ -21,6 +22,7 @@ constexpr int part_bits(int encoding) {
            : encoding == COMPLEX128 ? 64
            : encoding == INT8       ? 8
            : encoding == INT16      ? 16
+           : encoding == COMPLEX32  ? 16
                                     : 4;
 }
 

@@ -1,6 +1,7 @@
 // The general path: the kernels around cuFFT and cuBLAS. Each thread writes one cell of `total`.
 #include "../common/products.h"
-#include "joined.cuh"
+#include "stretch.cuh"
+#include "sums.cuh"
 #include "coadd.cuh"
 #include "pairs.cuh"
 #include "power.cuh"

@@ -35,34 +35,6 @@ extern "C" __global__ void square(int total, const Voltage* beams, const int* be
     }
 }
 
-// The whole sum of a complete row of one channel, from add_up(row) and from the carry if the row
-// began earlier. A last row that is incomplete becomes the new carry. The caller for row 0 does
-// that, so that the carry is read and written by one thread; so row 0 must always have a caller.
-template <class Sum, class AddUp>
-GB_INLINE Sum close_row(const Rows& rows, int row, Sum* carry, AddUp&& add_up) {
-    if (row > 0) return add_up(row);
-    const Sum sum = add_up(0) + (rows.resumes ? *carry : 0);
-    if (rows.n_complete < rows.n_rows) *carry = rows.n_rows > 1 ? add_up(rows.n_rows - 1) : sum;
-    return sum;
-}
-
-// The rows that have a thread in the kernels below.
-GB_INLINE int count_callers(const Rows& rows) { return rows.n_complete ? rows.n_complete : 1; }
-
-// Cell i of a row, summed over its pieces and over `n_merged` channels.
-GB_INLINE float merge_pieces(const float* pieces, const Rows& rows, int width, int n_merged,
-                             double* carry, long long merged, int row, int i) {
-    double total = 0;
-    for (long long channel = merged * n_merged; channel < (merged + 1) * n_merged; ++channel)
-        total += close_row(rows, row, carry + channel * width + i, [&](int r) {
-            const float* first = pieces + (channel * rows.n_rows + r) * rows.n_pieces * width + i;
-            double sum = first[0];
-            for (long long piece = 1; piece < rows.n_pieces; ++piece) sum += first[piece * width];
-            return sum;
-        });
-    return float(total);
-}
-
 // sums[channel, row, product, beam] for the complete rows, which are to be regridded.
 extern "C" __global__ void collect(int total, const float* pieces, Rows rows, int width,
                                    int n_merged, double* carry, float* sums) {
@@ -71,10 +43,6 @@ extern "C" __global__ void collect(int total, const float* pieces, Rows rows, in
     const int i = cell.peel(width), row = cell.peel(count_callers(rows));
     const float sum = merge_pieces(pieces, rows, width, n_merged, carry, cell.rest, row, i);
     if (rows.n_complete) sums[cell.flat] = sum;
-}
-
-GB_INLINE float mean_of(float sum, float scale, long long count) {
-    return count ? sum * (scale / float(count)) : 0;
 }
 
 // `collect` and `average` in one pass, for FFT beams that need nothing in between.
@@ -91,25 +59,6 @@ extern "C" __global__ void collect_means(int total, const float* pieces, Rows ro
     if (!rows.n_complete) return;
     const long long place = (long long)row * row_stride + cell.rest;
     out[(place * n_products + product) * n_beams + beam] = mean_of(sum, scale, counts[place]);
-}
-
-// counts[row, output channel] = spectra kept, over a row and `channel_average` fine channels.
-// The carry has a count for each fine channel.
-extern "C" __global__ void count_kept(int total, Samples samples, Rows rows, int channel_average,
-                                      long long* carry, int row_stride, long long* counts) {
-    Cell cell;
-    if (cell.flat >= total) return;
-    const int output = cell.peel(total / count_callers(rows)), row = cell.rest;
-    long long sum = 0;
-    for (int fine = output * channel_average; fine < (output + 1) * channel_average; ++fine)
-        sum += close_row(rows, row, carry + fine, [&](int r) {
-            const int first = rows.start(r), end = rows.start(r + 1);
-            long long kept = end - first;
-            for (int time = first; samples.keep && time < end; ++time)
-                kept -= !samples.kept(time, fine / samples.n_fine);
-            return kept;
-        });
-    if (rows.n_complete) counts[(long long)row * row_stride + output] = sum;
 }
 
 // out[row, channel, product, b] = scale / count × Σ beams[merged channels, row, product, pick[b]].

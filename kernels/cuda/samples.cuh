@@ -4,6 +4,7 @@
 
 #include "../common/butterflies.h"
 #include "../common/decoders.h"
+#include "machine.cuh"
 
 using Voltage = Complex<float>;
 
@@ -47,7 +48,7 @@ struct Rows {
     }
 };
 
-// A sample as it was fetched: two integers in `bits`, as they lie in memory, or two floats.
+// A sample as it was fetched: two short numbers in `bits`, as they lie in memory, or two floats.
 struct Packed {
     unsigned bits;
     Voltage value;
@@ -81,6 +82,8 @@ GB_INLINE float read_field(int encoding, unsigned word, int first_bit, float sig
 GB_INLINE Voltage decode(int encoding, Packed sample, float imaginary_sign) {
     const int bits = part_bits(encoding);
     if (bits >= 32) return {sample.value.re, sample.value.im * imaginary_sign};
+    if (encoding == COMPLEX32)
+        return {from_float16(sample.bits), from_float16(sample.bits >> 16) * imaginary_sign};
     const bool swapped = real_is_high(encoding);
     return {read_field(encoding, sample.bits, swapped ? bits : 0, 1),
             bits == 16 ? read_field(encoding, sample.bits >> 16, 0, imaginary_sign)

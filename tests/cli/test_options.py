@@ -71,6 +71,7 @@ CHANGES = {
     "average_first": ("--directions beams.csv --channel-average 5", "--average-first"),
     "upchannelize": "--upchannelize 2",
     "pfb_taps": ("--upchannelize 2", "--pfb-taps 2"),
+    "precision": "--precision half",  # It acts only on a GPU: see test_conformance.py.
     "fft_shape": "--fft-shape 5,9",
     "backend": "--backend numpy",
     "threads": "--threads 7",
@@ -154,6 +155,7 @@ OWN_CHANGES = {
 ONLY_WARN = [
     ("selftest", "device"),
     ("run", "parts"),
+    *[(command, "precision") for command in ("run", "plan")],
     *[("plan", name) for name in ("start_mjd", "sync_time")],
     *[("tie", name) for name in ("tolerance", "cell_size", "fused")],
     ("calibrate", "fused"),

@@ -46,6 +46,7 @@ class HostKernel:
         library = build(code)
         self._launch = getattr(library, f"launch_{name}")
         self._launch.restype = ctypes.c_bool
+        self.large_shared_bytes = library.large_shared_bytes  # known once it has run
         sizes, kinds = (ctypes.c_int * 32)(), ctypes.create_string_buffer(32)
         count = getattr(library, f"describe_{name}")(sizes, kinds)
         # As the C++ compiler sees them, and so independent of the package's own parser.

@@ -55,10 +55,17 @@ def setDevice(device):
     contexts.add(device)
 
 
+def _most_shared_bytes():
+    return faults.get("shared bytes", 99 * 1024)
+
+
 class Device:
     def __init__(self, device=None):
         self.id = getDevice() if device is None else device
-        self.attributes = {"MultiProcessorCount": faults.get("multiprocessors", 4)}
+        self.attributes = {
+            "MultiProcessorCount": faults.get("multiprocessors", 4),
+            "MaxSharedMemoryPerBlockOptin": _most_shared_bytes(),
+        }
 
     def __enter__(self):
         _own("devices", list).append(getDevice())
@@ -364,9 +371,11 @@ def get_fft_plan(a, shape=None, axes=None, value_type="C2C"):
 class RawKernel:
     def __init__(self, code, name):
         self._name, self._kernel = name, None if faults.get("dry") else HostKernel(code, name)
+        self.max_dynamic_shared_size_bytes = 48 * 1024
 
     def __call__(self, grid, block, args, *, shared_mem=0):
         assert len(grid) == len(block) == 1 and 0 < grid[0] < 2**31 and 0 < block[0] <= 1024
+        assert shared_mem <= self.max_dynamic_shared_size_bytes <= _most_shared_bytes()
         events.update([self._name, "launches"])
         events[f"blocks of {self._name}"] += grid[0]
         if self._kernel is None:
@@ -381,7 +390,12 @@ class RawKernel:
             assert argument.nbytes == size and (argument.dtype.kind == "f") == (kind == "f")
             assert (argument.dtype == np.uint64) == (kind == "p")
             values.append(argument.tobytes())
-        _queue(lambda keep=args: self._kernel.run(grid[0], block[0], values))
+
+        def run(keep=args):
+            self._kernel.run(grid[0], block[0], values)
+            assert self._kernel.large_shared_bytes() == shared_mem, "shared memory of another size"
+
+        _queue(run)
 
 
 class RawModule:

@@ -23,12 +23,12 @@ def test_few_launches_and_bounded_memory(double, share):
 
 def test_chord_to_arbitrary_directions(double):
     found = traffic.count(double, CHORD_TO_SKY)
-    assert double.events["nufft"] == 1 and found["launches"] <= 8 and found["memory"] < 2e9
+    assert double.events["nufft"] == 1 and found["launches"] <= 10 and found["memory"] < 2e9
 
 
 def test_a_given_tile_bytes_still_bounds_the_work_buffers(double):
     found = traffic.count(double, SHARES[1], tile_bytes=2**24)
-    open_sums, held = 8 * 48 * 16 * 48**2, 63 * 48 * 1024
+    open_sums, held = 8 * 48 * 16 * 48**2, 112 * 48 * 1024
     assert found["memory"] < 2**24 + open_sums + held + 2**18
 
 

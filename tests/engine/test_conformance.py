@@ -287,6 +287,36 @@ def test_fine_channels_from_packed_samples_in_ragged_blocks(
         check(rig, rng, array, BAND[:2], 9 * n_fine, cuts=cuts, axes=axes, **options)
 
 
+@pytest.mark.parametrize(
+    ("array", "sample_format"),
+    [(SKEWED, "int4-real-low"), (SKEWED, "complex"), (SKEWED.positions, "int8")],
+)
+def test_half_precision(each_backend, rng, array, sample_format):
+    options = {"upchannelize": 40, "pfb_taps": 2, "channel_width": -1e6, "precision": "half"}
+    options |= {"directions": DIRECTIONS, "sample_format": sample_format, "masked": False}
+    if array is SKEWED:
+        options["fft_shape"] = FUSED_SHAPE
+    check(each_backend, rng, array, BAND[:2], 170, cuts=[50], **options)
+
+
+@pytest.mark.parametrize(("level", "gain"), [(-32768, 1e9), (1, 1e-9)])
+def test_half_precision_neither_overflows_nor_underflows(each_backend, level, gain):
+    """A tone at the centre of a fine channel is the most that the filter bank can add up."""
+    array, options = gb.AntennaArray.line(3, 1.0), {"upchannelize": 225, "channel_width": 1e6}
+    engine = each_backend.build(
+        array, BAND[:1], sample_format="int16", gains=gain, precision="half", **options
+    )
+    found = each_backend.process(engine, np.full((225, 1, 1, 3, 2), level, np.int16))
+    assert found.max() == pytest.approx(3 * 225 * 2 * (level * gain) ** 2, rel=1e-3)
+
+
+@pytest.mark.parametrize("n_times", [300, 5000])
+def test_counts_of_long_and_wide_averages(each_backend, rng, n_times):
+    options = {"time_average": n_times // 2 - 1, "channel_average": 20, "masked": True}
+    array, band = gb.AntennaArray.line(2, 1.0), 6e8 + 1e5 * np.arange(40)
+    check(each_backend, rng, array, band, n_times, cuts=[n_times // 3], tile_bytes=2**24, **options)
+
+
 @pytest.mark.parametrize("feeds", ["linear", "circular"])
 @pytest.mark.parametrize("name", ["chime", "chord"])
 def test_stokes_parameters_of_real_instruments(each_backend, rng, name, feeds):

@@ -7,7 +7,7 @@ import numpy as np
 from gpubeam.backends.cuda.launch import Step, Steps, kernel
 from gpubeam.backends.cuda.memory import FEWER_CHANNELS, Buffer, allocate
 from gpubeam.backends.cuda.regridding import Regridder
-from gpubeam.backends.cuda.samples import Offset, Samples
+from gpubeam.backends.cuda.samples import Offset
 from gpubeam.backends.cuda.tiling import Batch
 from gpubeam.backends.plan import Plan
 from gpubeam.backends.schedule import Channels, size
@@ -19,10 +19,9 @@ class Averager:
         self._width = plan.n_products * plan.width
         n_fine = plan.layout.n_channels * plan.n_fine
         n_sums = n_fine // plan.fine_average if plan.time_average > 1 else 1
-        # A kernel reads these only after one has written them, so they need no clearing. They are
-        # (channel × sums_per_channel, product × FFT beam) and (fine channel,).
+        # (channel × sums_per_channel, product × FFT beam). A kernel reads them only after one has
+        # written them, so they need no clearing.
         self.open_sums = allocate((n_sums, self._width), np.float64, "open sums", FEWER_CHANNELS)
-        self.open_counts = allocate((n_fine,), np.int64, "open sums", FEWER_CHANNELS)
         self._sums = Buffer("summed beams")  # float32 (channel, row × product, FFT beam)
 
     def row_bytes(self) -> int:
@@ -31,22 +30,16 @@ class Averager:
             return 0
         return 4 * self._width + self._plan.n_products * self._regridder.sum_bytes
 
-    def __call__(self, samples: Samples, batch: Batch, channels: Channels, pieces: Any) -> Steps:
+    def find_results(self, batch: Batch, channels: Channels) -> tuple[Offset, Offset]:
+        """A batch's places in the counts (row, channel), and in the output (row, channel, ...)."""
         plan = self._plan
-        # The block's counts are int64 (row, channel), and its output (row, channel, product, beam).
         place = batch.first_row * plan.n_outputs + channels.output.start
-        counts = Offset("counts", 8 * place)
-        out = Offset("out", 4 * place * plan.n_products * self._regridder.n_beams)
-        carry = self.open_sums[channels.sums] if plan.time_average > 1 else self.open_sums
-        yield kernel("count_kept")(
-            total=max(1, batch.rows.n_complete) * size(channels.output),
-            samples=samples,
-            rows=batch.rows,
-            channel_average=plan.channel_average,
-            carry=self.open_counts[channels.coarse.start * plan.n_fine :],
-            row_stride=plan.n_outputs,
-            counts=counts,
-        )
+        n_values = plan.n_products * self._regridder.n_beams
+        return Offset("counts", 8 * place), Offset("out", 4 * place * n_values)
+
+    def __call__(self, batch: Batch, channels: Channels, pieces: Any) -> Steps:
+        counts, out = self.find_results(batch, channels)
+        carry = self.open_sums[channels.sums] if self._plan.time_average > 1 else self.open_sums
         if self._regridder.has_steps:
             yield from self._regrid(batch, channels, pieces, carry, counts, out)
         else:

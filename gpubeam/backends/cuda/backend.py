@@ -10,7 +10,9 @@ import numpy as np
 
 from gpubeam.backends.base import Backend, Carry
 from gpubeam.backends.cuda.averaging import Averager
+from gpubeam.backends.cuda.counting import KeptCounter
 from gpubeam.backends.cuda.feeder import BlockWork, Feeder
+from gpubeam.backends.cuda.held import HeldSamples, Stretches
 from gpubeam.backends.cuda.launch import Replay, Steps
 from gpubeam.backends.cuda.memory import Buffer
 from gpubeam.backends.cuda.regridding import Regridder
@@ -40,10 +42,12 @@ class CudaBackend(Backend):
         self._feeder.outlast(self)
         with self._feeder.ordered():
             self._summation, self._regridder = self._make_summation_and_regridder(resources)
-            self._upchannelizer = None
+            self._upchannelizer = self._held = None
             if plan.n_fine > 1:
                 fine_sizes = specialize_upchannelizer(plan) if resources.fused else None
                 self._upchannelizer = Upchannelizer(plan, fine_sizes)
+                self._held = HeldSamples(plan)
+            self._counter = KeptCounter(plan)
             self._averager = Averager(plan, self._regridder)
             self._gains = Tables(self._arrange_gains, "gains")
             self._pieces = Buffer("partial sums")  # as the summation writes them
@@ -78,7 +82,8 @@ class CudaBackend(Backend):
         self._regridder.weights.stage(shaping)
 
     def _arrange_gains(self, gains: ComplexArray) -> HostTables:
-        return {"gains": self._summation.arrange_gains(gains)}
+        scale = 1.0 if self._upchannelizer is None else self._upchannelizer.scale
+        return {"gains": self._summation.arrange_gains(gains) / np.float32(scale)}
 
     def _prepare(self, gains: ComplexArray, shaping: Shaping, n_rows: int, block: Samples) -> None:
         self._gains.update(gains)
@@ -144,28 +149,31 @@ class CudaBackend(Backend):
 
     def _steps_of_block(self, samples: Samples, n_spectra: int) -> Steps:
         average, longest = self.plan.time_average, self._tiling.max_spectra
+        if self._held is not None:
+            yield from self._held.extend(self.n_held, samples)
         for channels in self._tiling.tiles:
             for batch in cut_batches(self.n_open, n_spectra, average, longest, self._n_pieces):
                 yield from self._steps_of_batch(samples, channels, batch)
-        if self._upchannelizer is not None:
-            held = self._upchannelizer.describe_held(self.n_held)
-            yield from self._upchannelizer.hold(held, samples, n_spectra)
+        if self._held is not None:
+            yield from self._held.hold_rest(self.n_held, samples, n_spectra)
 
     def _steps_of_batch(self, block: Samples, channels: Channels, batch: Batch) -> Steps:
         plan, rows, samples = self.plan, batch.rows, block.channels(channels.coarse)
-        if self._upchannelizer is None:
+        if self._held is None or self._upchannelizer is None:
             samples = samples.times(batch.first_spectrum, rows.n_spectra)
         else:
-            held = self._upchannelizer.describe_held(self.n_held).channels(channels.coarse)
-            samples = yield from self._upchannelizer(
-                held, samples, batch.first_spectrum, rows.n_spectra
-            )
+            held = self._held.describe(self.n_held).channels(channels.coarse)
+            stretches = Stretches(held, samples, batch.first_spectrum * plan.n_fine, rows.n_spectra)
+            keep = yield from self._held.mask_spectra(stretches)
+            samples = yield from self._upchannelizer(stretches, keep)
+        counts, _ = self._averager.find_results(batch, channels)
+        yield from self._counter(samples, rows, channels, counts)
         gains = self._gains.arrays["gains"]
         gains = gains if len(gains) == 1 else gains[channels.coarse]
         shape = size(channels.sums), rows.n_rows, rows.n_pieces, plan.n_products, plan.width
         pieces = self._pieces.take(shape, np.float32)
         yield from self._summation(samples, rows, gains, pieces, channels)
-        yield from self._averager(samples, batch, channels, pieces)
+        yield from self._averager(batch, channels, pieces)
 
     def counts(self) -> Any:
         if self._feeder.was_on_device:
@@ -185,10 +193,10 @@ class CudaBackend(Backend):
         with self._feeder.ordered():
             if self.n_open:
                 sums = self._averager.open_sums.get().reshape(-1, plan.n_products, plan.width)
-                counts = self._averager.open_counts.get()[:: plan.n_fine]
-            if self._upchannelizer is not None and self.n_held:
-                held = self._upchannelizer.held[: self.n_held].get()
-                keep = self._upchannelizer.held_keep[: self.n_held].get()
+                counts = self._counter.open_counts.get()
+            if self._held is not None and self.n_held:
+                held = self._held.items[: self.n_held].get()
+                keep = self._held.keep[: self.n_held].get()
         return Carry(self.n_open, sums, counts, held, keep)
 
     def restore(self, carry: Carry) -> None:
@@ -196,9 +204,8 @@ class CudaBackend(Backend):
         with self._feeder.ordered() as stream:
             if carry.sums is not None:
                 self._averager.open_sums.set(carry.sums.reshape(len(carry.sums), -1))
-                counts = carry.counts.repeat(self.plan.n_fine)
-                self._averager.open_counts.set(counts)
-            if self._upchannelizer is not None and self.n_held:
-                self._upchannelizer.held[: self.n_held].set(carry.held)
-                self._upchannelizer.held_keep[: self.n_held].set(carry.held_keep)
+                self._counter.open_counts.set(carry.counts.astype(np.int64))
+            if self._held is not None and self.n_held:
+                self._held.items[: self.n_held].set(carry.held)
+                self._held.keep[: self.n_held].set(carry.held_keep)
             stream.synchronize()

@@ -3,10 +3,10 @@
 Checking is slow, so calling a `Kernel` only prepares a step, and `Replay` runs it for every block.
 """
 
-from collections.abc import Callable, Hashable, Iterable, Iterator
+from collections.abc import Callable, Generator, Hashable, Iterable, Iterator
 from dataclasses import dataclass
 from functools import cache
-from typing import Any
+from typing import Any, TypeVar
 
 import cupy
 import numpy as np
@@ -18,6 +18,8 @@ from gpubeam.names import option
 # Queues one kernel, FFT or GEMM on the current stream, for the block at these addresses.
 Step = Callable[[Addresses], None]
 Steps = Iterator[Step]
+_Result = TypeVar("_Result")
+StepsTo = Generator[Step, None, _Result]  # which also return what they will have made
 
 THREADS = 256
 _POINTEES = {

@@ -5,9 +5,9 @@ from typing import Any
 import numpy as np
 
 from gpubeam.backends.cuda.backend import CudaBackend
-from gpubeam.backends.cuda.launch import Gemm, Steps, kernel
+from gpubeam.backends.cuda.launch import Gemm, Steps, StepsTo, kernel
 from gpubeam.backends.cuda.memory import Buffer, constant
-from gpubeam.backends.cuda.regridding import Regridder, StepsToArray
+from gpubeam.backends.cuda.regridding import Regridder
 from gpubeam.backends.cuda.samples import Rows, Samples
 from gpubeam.backends.cuda.summations import gain_stride
 from gpubeam.backends.pairs import product_terms
@@ -40,7 +40,7 @@ class PairRegridder(Regridder):
     def _count_bytes(self, shaping: Shaping) -> int:
         return 4 * self.n_beams * (1 + 2 * self._n_antennas * ("steering" in self._tables))
 
-    def __call__(self, sums: Any, channels: slice) -> StepsToArray:
+    def __call__(self, sums: Any, channels: slice) -> StepsTo[Any]:
         (n_channels, n_sums, _), n = sums.shape, self._n_antennas
         out = self._second.take((n_channels, n_sums, self.n_beams), np.float32)
         if "steering" not in self._tables:

@@ -1,12 +1,11 @@
 """Applies a `Shaping` on the GPU."""
 
 import math
-from collections.abc import Generator
 from typing import Any
 
 import numpy as np
 
-from gpubeam.backends.cuda.launch import Gemm, Step, Steps, kernel
+from gpubeam.backends.cuda.launch import Gemm, Steps, StepsTo, kernel
 from gpubeam.backends.cuda.memory import CUFFT_INVERSE, Buffer, Transform
 from gpubeam.backends.cuda.nufft import NufftKernel
 from gpubeam.backends.cuda.uploads import Tables
@@ -14,8 +13,6 @@ from gpubeam.dtypes import AnyArray, Shape
 from gpubeam.weights.nufft import Nufft
 from gpubeam.weights.shaping import Factors, Shaping, Taps
 
-# Steps that return the array in which they leave their result.
-StepsToArray = Generator[Step, None, Any]
 _FEWER_WEIGHTS = "use fewer directions or channels in one engine, or taps"
 
 
@@ -70,7 +67,7 @@ class Regridder:
         n_lags = self._n_fft if shaping.window is not None else 0
         return 4 * n_values + Transform.BYTES_PER_VALUE * n_lags
 
-    def __call__(self, sums: Any, channels: slice) -> StepsToArray:
+    def __call__(self, sums: Any, channels: slice) -> StepsTo[Any]:
         """From float32 (channel, sum, FFT beam), which is overwritten, to what `pick` indexes."""
         if "window" in self._tables:
             yield from self._apply_window(sums)
@@ -94,7 +91,7 @@ class Regridder:
         yield self._lags.step(lags, CUFFT_INVERSE)
         yield kernel("to_real")(total=sums.size, source=lags, out=sums)
 
-    def _apply_taps(self, sums: Any, channels: slice) -> StepsToArray:
+    def _apply_taps(self, sums: Any, channels: slice) -> StepsTo[Any]:
         weights = self._tables["weights"][channels]
         out = self._first.take((*sums.shape[:2], self.n_beams), np.float32)
         yield kernel("gather_taps")(
@@ -110,7 +107,7 @@ class Regridder:
         )
         return out
 
-    def _apply_factors(self, sums: Any, channels: slice) -> StepsToArray:
+    def _apply_factors(self, sums: Any, channels: slice) -> StepsTo[Any]:
         long, (n_channels, n_sums, _) = self._tables["weights"][channels], sums.shape
         _, long_length, n_long = long.shape
         short_length = self._n_fft // long_length

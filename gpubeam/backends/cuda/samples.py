@@ -11,6 +11,7 @@ from gpubeam.dtypes import Shape
 from gpubeam.samples import COMPLEX64, ENCODINGS, PAIR_FORMATS, Layout
 
 MAX_BLOCK = 2**30
+COMPLEX32 = len(ENCODINGS)  # the same as in kernels/common/decoders.h
 
 
 class Addresses(NamedTuple):
@@ -30,7 +31,7 @@ class Offset(NamedTuple):
 
 
 class Samples(NamedTuple):
-    """The fields of Samples in kernels/cuda/samples.cuh, and one more. Strides are in bytes."""
+    """The fields of Samples in kernels/cuda/samples.cuh, and two more. Strides are in bytes."""
 
     data: int = 0
     keep: int = 0
@@ -51,9 +52,10 @@ class Samples(NamedTuple):
     conjugate: bool = False
     whole: bool = True
     in_block: bool = False  # `data` and `keep` are offsets into the block's voltages and mask
+    in_words: bool = False  # each snapshot's antennas lie together, in whole aligned 32-bit words
 
     def pack(self, voltages: int = 0, mask: int = 0) -> bytes:
-        return struct.pack("10q8i", voltages + self.data, mask + self.keep, *self[2:-1])
+        return struct.pack("10q8i", voltages + self.data, mask + self.keep, *self[2:-2])
 
     def times(self, start: int, count: int) -> "Samples":
         return self._replace(
@@ -102,6 +104,13 @@ def describe_layout(layout: Layout, strides: Shape, keep_strides: Shape) -> Samp
     )
 
 
+def lies_in_words(layout: Layout, address: int, strides: Shape) -> bool:
+    """`strides` are for (time, channel, pol, antenna)."""
+    item_bytes = layout.item_dtype.itemsize
+    offsets = (address, *strides[:3], layout.n_antennas * item_bytes)
+    return strides[3] == item_bytes and not any(offset % 4 for offset in offsets)
+
+
 def describe_block(layout: Layout, voltages: Any, mask: Any) -> Samples:
     """Device voltages and their device mask or None, relative to their own addresses."""
     n_times, encoding = layout.check(voltages.shape, voltages.dtype)
@@ -115,32 +124,44 @@ def describe_block(layout: Layout, voltages: Any, mask: Any) -> Samples:
     is_aligned = not any(
         offset % layout.item_dtype.itemsize for offset in (voltages.data.ptr, *strides)
     )
+    whole = is_aligned and part == part_bytes and ENCODINGS[encoding] != "complex128"
     return describe_layout(layout, strides, (0, 0) if mask is None else mask.strides)._replace(
         part_stride=part,
         n_times=n_times,
         encoding=encoding,
-        whole=is_aligned and part == part_bytes and ENCODINGS[encoding] != "complex128",
+        whole=whole,
+        in_words=whole and lies_in_words(layout, voltages.data.ptr, strides),
         in_block=True,
     )
 
 
-def describe_spectra(spectra: Any, keep: Any, descending: bool) -> Samples:
-    """Complex64 (channel, spectrum, rising fine, pol, antenna), with a mask (spectrum, channel)."""
-    n_channels, n_spectra, n_fine, n_pol, n_antennas = spectra.shape
+def describe_spectra(spectra: Any, keep: Samples, descending: bool) -> Samples:
+    """Complex64, or uint32 for two float16: (channel, spectrum, rising fine, pol, antenna).
+
+    `keep` has their mask.
+    """
+    _, _, n_fine, n_pol, n_antennas = spectra.shape
     channel_stride, time_stride, fine_stride, pol_stride, antenna_stride = spectra.strides
-    return Samples(
+    return keep._replace(
         data=spectra.data.ptr + (n_fine - 1) * fine_stride * descending,
-        keep=keep.data.ptr,
         time_stride=time_stride,
         channel_stride=channel_stride,
         fine_stride=-fine_stride if descending else fine_stride,
         pol_stride=pol_stride,
         antenna_stride=antenna_stride,
-        keep_time_stride=keep.strides[0],
-        keep_channel_stride=keep.strides[1],
-        n_times=n_spectra,
-        n_channels=n_channels,
+        encoding=COMPLEX64 if spectra.dtype.kind == "c" else COMPLEX32,
         n_fine=n_fine,
         n_pol=n_pol,
         n_antennas=n_antennas,
+    )
+
+
+def describe_mask(keep: Any) -> Samples:
+    """No samples, but a device mask (time, channel)."""
+    return Samples(
+        keep=keep.data.ptr,
+        keep_time_stride=keep.strides[0],
+        keep_channel_stride=keep.strides[1],
+        n_times=keep.shape[0],
+        n_channels=keep.shape[1],
     )

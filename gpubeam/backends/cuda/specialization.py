@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 import scipy.fft
 
+from gpubeam.backends.cuda.samples import COMPLEX32
 from gpubeam.backends.plan import SEPARATE, STOKES_LINEAR, Plan
 from gpubeam.samples import COMPLEX64, NIBBLE_FORMATS
 
@@ -53,6 +54,7 @@ class UpchannelizerSizes(NamedTuple):
     series: int  # that one block transforms; a series is one input in one spectrum
     threads: int
     encoding: int
+    in_16_bits: bool  # each part of a fine channel is a float16
 
 
 def split_length(length: int) -> tuple[int, int] | None:
@@ -89,7 +91,10 @@ def specialize(plan: Plan) -> FusedSizes | None:
     if batch * snapshot_bytes > SHARED_BYTES or n_sums > MAX_SUMS:
         return None
 
-    encoding = COMPLEX64 if plan.n_fine > 1 else plan.layout.encoding
+    encoding = plan.layout.encoding
+    if plan.n_fine > 1:
+        upchannelizer = specialize_upchannelizer(plan)
+        encoding = COMPLEX32 if upchannelizer and upchannelizer.in_16_bits else COMPLEX64
     always_whole = plan.n_fine > 1 or plan.layout.sample_format in NIBBLE_FORMATS
     shape = rows, outer, inner, batch, groups, threads, encoding, always_whole, pols, powers
     for choice in _REGISTER_CHOICES:
@@ -137,6 +142,8 @@ def specialize_upchannelizer(plan: Plan) -> UpchannelizerSizes | None:
     inner, outer = radices
     # In one pass a thread transforms a series alone. In two, `inner` threads share it.
     series = 128 if inner == 1 else min(32, 2 ** int(math.log2(2**12 // plan.n_fine)))
+    # Complex samples may have any size, which no one scale would bring into float16.
+    in_16_bits = plan.allows_half and plan.layout.encoding != COMPLEX64
     return UpchannelizerSizes(
-        outer, inner, plan.pfb_taps, series, series * inner, plan.layout.encoding
+        outer, inner, plan.pfb_taps, series, series * inner, plan.layout.encoding, in_16_bits
     )

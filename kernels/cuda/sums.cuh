@@ -1,0 +1,46 @@
+// From the pieces of a row's sum to its mean, and the carry of a row that a batch leaves open.
+#ifndef GB_SUMS_CUH
+#define GB_SUMS_CUH
+
+#include "samples.cuh"
+
+// The whole sum of a complete row of one channel, from add_up(row) and from the carry if the row
+// began earlier. A last row that is incomplete becomes the new carry. The caller for row 0 does
+// that, so that the carry is read and written by one thread; so row 0 must always have a caller.
+template <class Sum, class AddUp>
+GB_INLINE Sum close_row(const Rows& rows, int row, Sum* carry, AddUp&& add_up) {
+    if (row > 0) return add_up(row);
+    const Sum sum = add_up(0) + (rows.resumes ? *carry : 0);
+    if (rows.n_complete < rows.n_rows) *carry = rows.n_rows > 1 ? add_up(rows.n_rows - 1) : sum;
+    return sum;
+}
+
+// The rows that have a thread in a kernel that closes rows.
+GB_INLINE int count_callers(const Rows& rows) { return rows.n_complete ? rows.n_complete : 1; }
+
+// Whether a row lies wholly in its batch, and has no dealings with the carry.
+GB_INLINE bool stands_alone(const Rows& rows, int row) {
+    return row < rows.n_complete && (row > 0 || (!rows.resumes && rows.n_complete == rows.n_rows));
+}
+
+// Cell i of a row, summed over its pieces and over `n_merged` channels.
+GB_INLINE float merge_pieces(const float* pieces, const Rows& rows, int width, int n_merged,
+                             double* carry, long long merged, int row, int i) {
+    if (n_merged == 1 && rows.n_pieces == 1 && stands_alone(rows, row))
+        return pieces[(merged * rows.n_rows + row) * width + i];
+    double total = 0;
+    for (long long channel = merged * n_merged; channel < (merged + 1) * n_merged; ++channel)
+        total += close_row(rows, row, carry + channel * width + i, [&](int r) {
+            const float* first = pieces + (channel * rows.n_rows + r) * rows.n_pieces * width + i;
+            double sum = first[0];
+            for (long long piece = 1; piece < rows.n_pieces; ++piece) sum += first[piece * width];
+            return sum;
+        });
+    return float(total);
+}
+
+GB_INLINE float mean_of(float sum, float scale, long long count) {
+    return count ? sum * (scale / float(count)) : 0;
+}
+
+#endif
