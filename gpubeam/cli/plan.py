@@ -48,6 +48,10 @@ def command(**values: Any) -> None:
         "products": ", ".join(plan.products),
         **_describe_beams(plan),
     }
+    if plan.fft_shape:
+        facts["path on a GPU"] = (
+            f"general, since {plan.why_general}" if plan.why_general else "fused"
+        )
     if beams.directions is not None:
         facts["regridding"] = plan.regridding
     if plan.pointing_seconds is not None:

@@ -4,6 +4,7 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 
 from gpubeam.backends.choice import why_not
+from gpubeam.backends.cuda.specialization import describe_general_path
 from gpubeam.dtypes import FloatArray, Shape
 from gpubeam.geometry.array import AntennaArray
 from gpubeam.geometry.instruments import instrument
@@ -43,6 +44,7 @@ class Forecast:
     beams: list[BeamShape]  # at the two ends of the band; none if there is only one cell
     sidelobe_level: float | None  # dB
     position_loss: float  # from the antennas' distances to their cells
+    why_general: str | None  # the reason that a GPU takes the general path, and its cost
     regridding: str
     regridding_error: float
     smearing_loss: float
@@ -95,6 +97,7 @@ def forecast(
         beams=shapes,
         sidelobe_level=sidelobe_level(antennas, window=window, taper=taper) if shapes else None,
         position_loss=antennas.position_loss(band.frequencies.max()) if is_off_lattice else 0.0,
+        why_general=describe_general_path(engine._plan) if engine.fft_shape else None,
         regridding=engine.regridding,
         regridding_error=engine.regridding_error,
         smearing_loss=engine.smearing_loss,

@@ -1,7 +1,8 @@
 // The fused path: decode, gain, both FFT axes, square and sum, without leaving the SM.
 //
 // A grid of ROWS × (OUTER × INNER) cells is padded to twice that on each axis; a line has one row
-// and pads only along it. The padding is never stored. The even beams of an axis are the DFT of
+// and pads only along it. With three axes the rows make LAYERS equal layers, and the two short
+// axes are each padded. The padding is never stored. The even beams of an axis are the DFT of
 // its cells, and the odd beams that of the cells times exp(-2πi j / length).
 //
 // One block sums one piece of time of one channel, BATCH snapshots at a time:
@@ -13,10 +14,11 @@
 // gpubeam/backends/cuda/specialization.py.
 #include "../common/lags.h"
 #include "../common/products.h"
-#include "samples.cuh"
+#include "beams.cuh"
 
 constexpr int SPAN = OUTER * INNER, COLUMNS = 2 * SPAN, CELLS = ROWS * SPAN;
-constexpr int ROW_BEAMS = ROWS > 1 ? 2 * ROWS : 1, BEAMS = ROW_BEAMS * COLUMNS;
+constexpr int LAYER_ROWS = ROWS / LAYERS, LAYER_BEAMS = ROWS > 1 ? 2 * LAYER_ROWS : 1;
+constexpr int ROW_BEAMS = LAYERS > 1 ? 2 * LAYERS * LAYER_BEAMS : LAYER_BEAMS, BEAMS = ROW_BEAMS * COLUMNS;
 // An odd pitch puts the threads of a warp on different banks.
 constexpr int PITCH = INNER | 1, LINE = OUTER * PITCH, SNAPSHOT = ROWS * 2 * LINE;
 

@@ -13,11 +13,16 @@ struct Column {
     float sums[ROW_BEAMS];
 
     GB_INLINE void add(const Voltage (&x)[ROWS]) {
-        unroll<(ROWS > 1 ? 2 : 1)>([&](auto half) {
+        unroll<(LAYERS > 1 ? 2 : 1)>([&](auto half) {
             constexpr int HALF = decltype(half)::value;
-            dft<ROWS, HALF, float>(
-                [&](int row) { return x[row]; },
-                [&](int k, Voltage y) { sums[2 * k + HALF] = add_power(sums[2 * k + HALF], y); });
+            Voltage layers[LAYERS][LAYER_ROWS];
+            unroll<LAYER_ROWS>([&](auto row) {
+                dft<LAYERS, HALF, float>([&](int n) { return x[n * LAYER_ROWS + row.value]; },
+                                         [&](int k, Voltage y) { layers[k][row.value] = y; });
+            });
+            unroll<LAYERS>([&](auto k) {
+                add_powers(layers[k.value], sums + (2 * k.value + HALF) * LAYER_BEAMS);
+            });
         });
     }
 
@@ -46,7 +51,7 @@ constexpr int TURN = POWERS > 1 ? 2 : 1, OWN_BEAMS = (BEAMS + THREADS - 1) / THR
 static_assert(BATCH % POLS == 0 && BATCH % (GROUPS * TURN) == 0 && GROUPS * GROUP_SIZE <= THREADS);
 
 struct OwnColumns {
-    Column<(ROWS > 1 && ROWS <= MAX_LAGS)> sums[OWN_TASKS];
+    Column<(LAYERS == 1 && ROWS > 1 && ROWS <= MAX_LAGS)> sums[OWN_TASKS];
 
     GB_INLINE void add(const Snapshot* batch, const Voltage* tile) {
         unroll<BATCH / (GROUPS * TURN)>([&](auto turn) {

@@ -45,15 +45,16 @@ extern "C" __global__ void collect(int total, const float* pieces, Rows rows, in
     if (rows.n_complete) sums[cell.flat] = sum;
 }
 
-// `collect` and `average` in one pass, for FFT beams that need nothing in between.
-extern "C" __global__ void collect_means(int total, const float* pieces, Rows rows, const int* pick,
+// `collect` and `average` in one pass, for the first `n_rows` of FFT beams that need nothing in
+// between.
+extern "C" __global__ void collect_means(int total, const float* pieces, Rows rows, int n_rows, const int* pick,
                                          int n_beams, int n_products, int n_merged, double* carry,
                                          float scale, const long long* counts, int row_stride,
                                          float* out) {
     Cell cell;
     if (cell.flat >= total) return;
     const int beam = cell.peel(n_beams), product = cell.peel(n_products);
-    const int row = cell.peel(count_callers(rows));
+    const int row = cell.peel(n_rows);
     const float sum = merge_pieces(pieces, rows, n_products * n_beams, n_merged, carry, cell.rest,
                                    row, product * n_beams + (pick ? pick[beam] : beam));
     if (!rows.n_complete) return;

@@ -18,15 +18,16 @@ GB_INLINE Sum close_row(const Rows& rows, int row, Sum* carry, AddUp&& add_up) {
 // The rows that have a thread in a kernel that closes rows.
 GB_INLINE int count_callers(const Rows& rows) { return rows.n_complete ? rows.n_complete : 1; }
 
-// Whether a row lies wholly in its batch, and has no dealings with the carry.
-GB_INLINE bool stands_alone(const Rows& rows, int row) {
-    return row < rows.n_complete && (row > 0 || (!rows.resumes && rows.n_complete == rows.n_rows));
+// Whether a row's sum is just one piece, and its caller has nothing to do with the carry.
+GB_INLINE bool is_one_piece(const Rows& rows, int n_merged, int row) {
+    const bool meets_carry = row == 0 && (rows.resumes || rows.n_complete < rows.n_rows);
+    return n_merged == 1 && rows.n_pieces == 1 && !meets_carry;
 }
 
 // Cell i of a row, summed over its pieces and over `n_merged` channels.
 GB_INLINE float merge_pieces(const float* pieces, const Rows& rows, int width, int n_merged,
                              double* carry, long long merged, int row, int i) {
-    if (n_merged == 1 && rows.n_pieces == 1 && stands_alone(rows, row))
+    if (is_one_piece(rows, n_merged, row))
         return pieces[(merged * rows.n_rows + row) * width + i];
     double total = 0;
     for (long long channel = merged * n_merged; channel < (merged + 1) * n_merged; ++channel)

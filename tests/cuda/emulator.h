@@ -187,7 +187,7 @@ UNCHECKED bool run_block(unsigned threads) {
 
 UNCHECKED bool run_grid(void (*kernel)(void**), void** values, unsigned blocks, unsigned threads) {
     body = kernel, arguments = values, indices[2] = threads;
-    bool needs_fibers = +__start_cuda_shared != +__stop_cuda_shared;
+    bool needs_fibers = HAS_BARRIERS;
     WITH_TSAN(needs_fibers = true;)
     for (indices[1] = 0; indices[1] < blocks; ++indices[1]) {
         if (needs_fibers && !run_block(threads)) return false;

@@ -24,7 +24,10 @@ FLAGS = {
 def build(code):
     flags = FLAGS[os.environ.get("GPUBEAM_SANITIZER", "")]
     names = re.findall(r"__global__ void (?:__launch_bounds__\(.*?\)\s+)?(\w+)\(", code)
-    text = "\n".join([HEADER.read_text(), code, *(f"EXPORT_KERNEL({name})" for name in names)])
+    has_barriers = f"#define HAS_BARRIERS {'__syncthreads' in code or 'wait_at<' in code:d}"
+    text = "\n".join(
+        [has_barriers, HEADER.read_text(), code, *(f"EXPORT_KERNEL({name})" for name in names)]
+    )
     library = CACHE / f"{hashlib.sha256(f'{flags}{text}'.encode()).hexdigest()[:24]}.so"
     if not library.exists():
         CACHE.mkdir(parents=True, exist_ok=True)

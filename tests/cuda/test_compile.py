@@ -60,7 +60,6 @@ def test_the_presets_use_the_specializations_that_are_compiled(sass):
     compiled = [specialize(sass.make_plan(make_array(shape))) for shape in ARRAYS.values()]
     for name in ("chime", "chord", "hirax"):
         assert specialize(sass.make_plan(gb.instrument(name).array)) in compiled
-    assert specialize(sass.make_plan(gb.instrument("casm").array)) is None
 
 
 @pytest.mark.slow

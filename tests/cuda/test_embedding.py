@@ -226,7 +226,7 @@ def test_a_wrong_upchannelizer_gives_way_too(double, x):
 
 
 def test_a_wrong_nufft_gives_way_before_any_directions_ask_for_it(double, rng, x):
-    double.faults["edit"] = lambda code: code.replace("lag * filters[at]", "lag")
+    double.faults["edit"] = lambda code: code.replace("lags[n] * filter[n * N_RUNS]", "lags[n]")
     with pytest.warns(RuntimeWarning, match="general path is used.*differs from numpy"):
         engine = build()
     engine.set_directions(rng.uniform(-0.7, 0.7, (700, 2)))

@@ -15,7 +15,7 @@ pytestmark = pytest.mark.cuda
 def test_few_launches_and_bounded_memory(double, share):
     found = traffic.count(double, share)
     assert double.events["fused"] == 1 and double.events["fft"] == 0
-    assert 4 <= found["launches"] <= 8 and found["allocations"] == 0
+    assert 3 <= found["launches"] <= 8 and found["allocations"] == 0
     assert found["memory"] < 2e9
     # Fine channels are written and read once, as complex64.
     assert (17 < found["bytes"] < 20) if "upchannelize" in share.options else found["bytes"] < 4
@@ -43,3 +43,20 @@ def test_held_samples_stay_packed(each_backend):
     )
     engine.process(each_backend.put(np.ones((31, 2, 1, 5), np.int8)))
     assert engine._backend.save().held.nbytes == engine._memory()["held samples"] == 15 * 2 * 5
+
+
+def test_a_large_plan_on_the_general_path_says_why_and_at_what_cost(double, gpubeam):
+    double.faults["dry"] = True
+    band, options = 6e8 + 1e5 * np.arange(8), {"backend": "cuda", "self_check": False}
+    array = gb.AntennaArray.grid((50, 60), (1, 1))
+    cost = "50×60 cells do not fit in one multiprocessor. Each sample then moves 192 bytes"
+    with pytest.warns(RuntimeWarning, match=cost):
+        gb.Beamformer(array, band, **options)
+    gb.Beamformer(array, band, fused=False, **options)
+    gb.Beamformer(array, band[:1], **options)
+    assert (
+        "general, since --fft-shape is not even"
+        in gpubeam("plan --instrument chord --fft-shape 47,48").out
+    )
+    for name in ("casm", "chime", "chord", "hirax"):
+        assert "fused" in gpubeam(f"plan --instrument {name}").out

@@ -124,6 +124,22 @@ def test_sizes_of_real_instruments(rig, rng, shape):
     assert engine.path == ("general" if rig.variant in ("", "general") else "fused")
 
 
+@pytest.mark.parametrize(
+    ("shape", "polarization"), [((3, 2, 43), "mean"), ((2, 7, 5), "stokes"), ((1100,), "mean")]
+)
+def test_three_axes_and_long_lines(each_backend, rng, shape, polarization):
+    cells = np.indices(shape).reshape(len(shape), -1).T[2:]
+    array = gb.AntennaArray(
+        cells, np.array([[0.8, 0, 0], [0.38, 0.1, 0], [0, 0.5, 0.1]])[: len(shape)]
+    )
+    options = {"n_pol": 2, "sample_format": "int4-real-high", "polarization": polarization}
+    options |= {"gains": noise(rng, 2, len(cells)), "time_average": 5, "tile_bytes": 2**20}
+    sky = unit_vectors(rng.uniform(-0.7, 0.7, (321, 2)))
+    for directions in (None, sky):
+        engine = check(each_backend, rng, array, BAND[:1], 11, directions=directions, **options)
+    assert engine.path == ("general" if engine.backend == "numpy" else "fused")
+
+
 @pytest.mark.parametrize("n_short", [2, 3, 5, 7, 9])
 def test_short_axes(each_backend, rng, n_short):
     """Across the shortest, the fused kernels sum lags in the place of powers."""

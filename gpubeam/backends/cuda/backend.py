@@ -166,14 +166,14 @@ class CudaBackend(Backend):
             stretches = Stretches(held, samples, batch.first_spectrum * plan.n_fine, rows.n_spectra)
             keep = yield from self._held.mask_spectra(stretches)
             samples = yield from self._upchannelizer(stretches, keep)
-        counts, _ = self._averager.find_results(batch, channels)
-        yield from self._counter(samples, rows, channels, counts)
+        means = self._averager.locate(batch, channels)
+        yield from self._counter(samples, rows, channels, means.counts)
         gains = self._gains.arrays["gains"]
         gains = gains if len(gains) == 1 else gains[channels.coarse]
         shape = size(channels.sums), rows.n_rows, rows.n_pieces, plan.n_products, plan.width
         pieces = self._pieces.take(shape, np.float32)
         yield from self._summation(samples, rows, gains, pieces, channels)
-        yield from self._averager(batch, channels, pieces)
+        yield from self._averager(pieces, rows, channels, means)
 
     def counts(self) -> Any:
         if self._feeder.was_on_device:

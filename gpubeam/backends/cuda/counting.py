@@ -31,7 +31,9 @@ class KeptCounter:
         self.open_counts = allocate(shape, np.int64, "open sums", FEWER_CHANNELS)
         self._coarse = Buffer("counts")  # int64 (row, coarse channel)
 
-    def __call__(self, samples: Samples, rows: Rows, channels: Channels, counts: Offset) -> Steps:
+    def __call__(
+        self, samples: Samples, rows: Rows, channels: Channels, counts: Offset | None
+    ) -> Steps:
         """`counts` is the batch's place in the block's int64 (row, output channel)."""
         plan, shape = self._plan, (max(1, rows.n_complete), samples.n_channels)
         is_output = plan.n_fine == plan.channel_average == 1

@@ -49,6 +49,15 @@ def on_stream(stream: Any) -> Iterator[Any]:
         before.use()
 
 
+def count_multiprocessors() -> int:
+    return int(cupy.cuda.Device().attributes["MultiProcessorCount"])
+
+
+def shared_bytes_per_block() -> int:
+    """The most that the current GPU gives to a kernel that asks for it."""
+    return int(cupy.cuda.Device().attributes["MaxSharedMemoryPerBlockOptin"])
+
+
 class _RawStream:
     def __init__(self, handle: int) -> None:
         self._handle = handle

@@ -22,6 +22,7 @@ _Result = TypeVar("_Result")
 StepsTo = Generator[Step, None, _Result]  # which also return what they will have made
 
 THREADS = 256
+USUAL_SHARED_BYTES = 48 * 1024  # A kernel must ask for any more.
 _POINTEES = {
     "Voltage*": np.complex64,
     "float*": np.float32,
@@ -71,9 +72,12 @@ def _convert(kind: str, name: str, value: Any) -> Any:
 class Kernel:
     """A kernel of kernels/cuda. Its arguments are given by their names there."""
 
-    def __init__(self, module: Any, code: str, name: str) -> None:
+    def __init__(self, module: Any, code: str, name: str, shared_bytes: int) -> None:
         self.name, self.function = name, module.get_function(name)
         self.parameters = parameters(code, name)
+        self.shared_bytes = shared_bytes  # in a LARGE_SHARED array
+        if shared_bytes > USUAL_SHARED_BYTES:
+            self.function.max_dynamic_shared_size_bytes = shared_bytes
 
     def __call__(self, **arguments: Any) -> "Launch":
         """One thread for each of `total` cells."""
@@ -92,12 +96,15 @@ class Launch:
             raise TypeError(f"{kernel.name} takes {names}, got {list(arguments)}")
         self.name, self.arguments = kernel.name, arguments
         self._function, self._n_blocks, self._n_threads = kernel.function, n_blocks, n_threads
+        self._shared_bytes = kernel.shared_bytes
         self._values = [_convert(kind, name, arguments[name]) for kind, name in kernel.parameters]
 
     def __call__(self, block: Addresses) -> None:
         if self._n_blocks:  # CuPy would turn no blocks into one.
             values = tuple([value(block) if callable(value) else value for value in self._values])
-            self._function((self._n_blocks,), (self._n_threads,), values)
+            self._function(
+                (self._n_blocks,), (self._n_threads,), values, shared_mem=self._shared_bytes
+            )
 
 
 @dataclass(frozen=True, eq=False)
@@ -113,14 +120,16 @@ class Gemm:
 
 
 @cache
-def _load(name: str, file: str, sizes: Hashable, device: int) -> Kernel:
+def _load(name: str, file: str, sizes: Hashable, shared_bytes: int, device: int) -> Kernel:
     code = source(file, sizes)
-    return Kernel(cupy.RawModule(code=code, options=OPTIONS), code, name)
+    return Kernel(cupy.RawModule(code=code, options=OPTIONS), code, name, shared_bytes)
 
 
-def kernel(name: str, file: str = "general", sizes: Hashable = None) -> Kernel:
+def kernel(
+    name: str, file: str = "general", sizes: Hashable = None, shared_bytes: int = 0
+) -> Kernel:
     """A kernel of kernels/cuda, compiled for the current device at its first use."""
-    return _load(name, file, sizes, cupy.cuda.runtime.getDevice())
+    return _load(name, file, sizes, shared_bytes, cupy.cuda.runtime.getDevice())
 
 
 class Replay:

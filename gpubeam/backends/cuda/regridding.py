@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from gpubeam.backends.cuda.launch import Gemm, Steps, StepsTo, kernel
+from gpubeam.backends.cuda.launch import Gemm, Step, Steps, StepsTo, kernel
 from gpubeam.backends.cuda.memory import CUFFT_INVERSE, Buffer, Transform
 from gpubeam.backends.cuda.nufft import NufftKernel
 from gpubeam.backends.cuda.uploads import Tables
@@ -41,6 +41,11 @@ class Regridder:
     def has_steps(self) -> bool:
         return "window" in self._tables or "weights" in self._tables
 
+    @property
+    def reads_pieces(self) -> bool:
+        """Whether `from_pieces` is to be called, in the place of this object."""
+        return "starts" in self._tables
+
     def update(self, shaping: Shaping) -> None:
         """Queues a copy of the weights, if they are new."""
         self.weights.update(shaping)
@@ -73,13 +78,23 @@ class Regridder:
             yield from self._apply_window(sums)
         if "weights" not in self._tables:
             return sums
-        if "starts" in self._tables:
-            out = self._first.take((*sums.shape[:2], self.n_beams), np.float32)
-            starts, weights = (self._tables[name][channels] for name in ("starts", "weights"))
-            yield self._nufft(sums, self._tables["filters"], starts, weights, out)
-            return out
         apply = self._apply_taps if "places" in self._tables else self._apply_factors
         return (yield from apply(sums, channels))
+
+    def take_beams(self, n_channels: int, n_sums: int) -> Any:
+        """Float32 (channel, sum, beam), in which `from_pieces` may leave its sums."""
+        return self._first.take((n_channels, n_sums, self.n_beams), np.float32)
+
+    def from_pieces(self, n_sums: int, channels: slice, **arguments: Any) -> Step:
+        """The non-uniform FFT, which is told where the pieces are and where its results go."""
+        return self._nufft(
+            n_sums,
+            filters=self._tables["filters"],
+            starts=self._tables["starts"][channels],
+            weights=self._tables["weights"][channels],
+            n_beams=self.n_beams,
+            **arguments,
+        )
 
     def _apply_window(self, sums: Any) -> Steps:
         lags = self._lags.take(sums.size // self._n_fft)

@@ -8,15 +8,24 @@ import cupy
 from gpubeam.backends.comparison import Mismatch, compare_beams, compare_pairs, compare_tied
 from gpubeam.backends.cuda.backend import CudaBackend
 from gpubeam.backends.cuda.pairs import CudaPairs
-from gpubeam.backends.cuda.specialization import specialize, specialize_upchannelizer
+from gpubeam.backends.cuda.specialization import (
+    describe_general_path,
+    specialize,
+    specialize_upchannelizer,
+)
 from gpubeam.backends.cuda.tied import CudaTied
 from gpubeam.backends.plan import TILE_BYTES, PairPlan, Plan, Resources, channel_unit
 from gpubeam.samples import Layout
 from gpubeam.weights import nufft
 from gpubeam.weights.shaping import Shaper
 
+MANY_BEAMS = 2**16  # FFT beams of all the channels, from which the general path gets a warning
+
 
 def open_checked(plan: Plan, resources: Resources, shaper: Shaper) -> CudaBackend:
+    is_large = plan.layout.n_channels * plan.grid.size >= MANY_BEAMS
+    if resources.fused and is_large and (cost := describe_general_path(plan)):
+        warnings.warn(f"the GPU takes the general path, since {cost}", RuntimeWarning, stacklevel=5)
     can_fuse = specialize(plan) or specialize_upchannelizer(plan) or nufft.suits(plan.grid)
     if resources.fused and can_fuse:
         try:

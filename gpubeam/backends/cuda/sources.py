@@ -22,14 +22,21 @@ def _inline(path: Path) -> str:
     return re.sub(r'^#include "(.+)"$', lambda m: _inline(path.parent / m[1]), text, flags=re.M)
 
 
+def _spell(value: Any) -> str:
+    if isinstance(value, tuple):
+        return ", ".join(map(_spell, value))
+    return value.hex() if isinstance(value, float) else f"{value:d}"
+
+
 @cache
 def source(name: str, sizes: Any = None) -> str:
     """One self-contained ASCII text, so that CuPy's cache notices any change to a header.
 
-    Each field of `sizes`, a named tuple, becomes a macro, with its name in capitals.
+    Each field of `sizes`, a named tuple, becomes a macro, with its name in capitals. A tuple
+    becomes the items of an array.
     """
     macros = {} if sizes is None else sizes._asdict()
-    header = "".join(f"#define {key.upper()} {value:d}\n" for key, value in macros.items())
+    header = "".join(f"#define {key.upper()} {_spell(value)}\n" for key, value in macros.items())
     text = header + _inline(_kernels_folder() / "cuda" / f"{name}.cu")
     return re.sub(r"//.*", "", text)
 

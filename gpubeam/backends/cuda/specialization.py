@@ -4,13 +4,15 @@ import math
 from typing import NamedTuple
 
 import numpy as np
-import scipy.fft
 
 from gpubeam.backends.cuda.samples import COMPLEX32
 from gpubeam.backends.plan import SEPARATE, STOKES_LINEAR, Plan
+from gpubeam.geometry.grid import is_smooth
+from gpubeam.names import option
 from gpubeam.samples import COMPLEX64, NIBBLE_FORMATS
 
 MAX_RADIX = 32  # a longer DFT would not stay in registers
+MAX_OUTER_RADIX = 50  # of a long line's first pass, which holds no twiddles beside it
 MAX_SUMS = 64  # accumulators in one thread's registers
 PREFERRED_THREADS = 192
 MAX_BATCH = 16
@@ -22,7 +24,8 @@ SHARED_BYTES, PREFERRED_SHARED_BYTES = 47 * 1024, 40 * 1024
 class FusedSizes(NamedTuple):
     """The macros of kernels/cuda/fused.cu."""
 
-    rows: int  # cells along the short axis
+    rows: int  # cells across the long axis
+    layers: int  # cells along the first of two short axes, or else 1
     outer: int  # the long axis has outer × inner cells
     inner: int
     batch: int  # snapshots of one polarization that are in shared memory together
@@ -59,7 +62,7 @@ class UpchannelizerSizes(NamedTuple):
 
 def split_length(length: int) -> tuple[int, int] | None:
     """The radices of at most two passes, the smaller first, or None if there are none."""
-    if scipy.fft.next_fast_len(length, real=True) != length:
+    if not is_smooth(length):
         return None
     if length <= MAX_RADIX:
         return 1, length
@@ -69,10 +72,63 @@ def split_length(length: int) -> tuple[int, int] | None:
 
 def specialize(plan: Plan) -> FusedSizes | None:
     """The sizes of the fused kernel for a plan, or None if it needs the general path."""
-    lattice = _split_lattice(plan)
-    if lattice is None:
-        return None
-    rows, outer, inner = lattice
+    return None if why_not_fused(plan) else _choose_sizes(plan)
+
+
+def why_not_fused(plan: Plan) -> str | None:
+    """The reason that a plan needs the general path on a GPU, or None if it does not."""
+    grid, spans = plan.grid, find_spans(plan)
+    if any(
+        length % 2 or length < max(4, 2 * extent)
+        for length, extent in zip(grid.lengths, grid.extents, strict=True)
+    ):
+        return f"{option('fft_shape')} is not even, and at least twice the cells, on every axis"
+    if len(np.unique(grid.cells)) < plan.layout.n_antennas:
+        return "some antennas share a cell"
+    if math.prod(spans) < MIN_CELLS:
+        return f"the lattice has under {MIN_CELLS} cells"
+    if not is_smooth(*spans):
+        return f"{option('fft_shape')} has a prime factor above 5"
+    too_large = f"{'×'.join(map(str, spans))} cells do not fit in one multiprocessor"
+    if max(spans[:-1], default=1) > MAX_RADIX or _split_long_axis(spans[-1]) is None:
+        return too_large
+    sizes = _choose_sizes(plan)
+    if _count_sums(sizes) > MAX_SUMS or sizes.batch * _snapshot_bytes(sizes) > SHARED_BYTES:
+        return too_large
+    return None
+
+
+def find_spans(plan: Plan) -> list[int]:
+    """The cells along each axis, with the empty ones that make up half of the FFT's length."""
+    return [length // 2 for length in plan.grid.lengths]
+
+
+def _split_long_axis(span: int) -> tuple[int, int] | None:
+    inner = max(radix for radix in range(1, MAX_RADIX + 1) if span % radix == 0)
+    widest = (span // inner, inner) if span // inner <= MAX_OUTER_RADIX else None
+    return split_length(span) or widest
+
+
+def _snapshot_bytes(sizes: FusedSizes) -> int:
+    return 8 * sizes.rows * 2 * sizes.outer * (sizes.inner | 1)
+
+
+def _row_beams(rows: int, layers: int) -> int:
+    return rows * (2 if rows > 1 else 1) * (2 if layers > 1 else 1)
+
+
+def _count_sums(sizes: FusedSizes) -> int:
+    """In one thread's registers."""
+    n_tasks = sizes.powers * 2 * sizes.outer * sizes.inner
+    return -(-n_tasks // sizes.threads) * _row_beams(sizes.rows, sizes.layers)
+
+
+def _choose_sizes(plan: Plan) -> FusedSizes:
+    *short, span = find_spans(plan)
+    rows, layers = math.prod(short), math.prod(short[:-1])
+    radices = _split_long_axis(span)
+    assert radices is not None
+    outer, inner = radices
     pols = 1 if plan.products == SEPARATE else plan.layout.n_pol
     powers, snapshots_in_turn = (4, 2) if plan.products >= STOKES_LINEAR else (1, 1)
     n_tasks, snapshot_bytes = powers * 2 * outer * inner, 8 * rows * 2 * outer * (inner | 1)
@@ -83,55 +139,36 @@ def specialize(plan: Plan) -> FusedSizes | None:
     groups = 1
     while groups * snapshots_in_turn < batch and 2 * groups * n_tasks <= PREFERRED_THREADS:
         groups *= 2
-    sums_in_task = 2 * rows if rows > 1 else 1
+    sums_in_task = _row_beams(rows, layers)
     threads = 32 * -(-groups * n_tasks // 32)
     if threads > PREFERRED_THREADS:
         threads = 128 if -(-n_tasks // 128) * sums_in_task <= MAX_SUMS // 2 else 256
-    n_sums = -(-n_tasks // threads) * sums_in_task
-    if batch * snapshot_bytes > SHARED_BYTES or n_sums > MAX_SUMS:
-        return None
 
     encoding = plan.layout.encoding
     if plan.n_fine > 1:
         upchannelizer = specialize_upchannelizer(plan)
         encoding = COMPLEX32 if upchannelizer and upchannelizer.in_16_bits else COMPLEX64
     always_whole = plan.n_fine > 1 or plan.layout.sample_format in NIBBLE_FORMATS
-    shape = rows, outer, inner, batch, groups, threads, encoding, always_whole, pols, powers
+    shape = rows, layers, outer, inner, batch, groups, threads, encoding, always_whole, pols, powers
     for choice in _REGISTER_CHOICES:
         sizes = FusedSizes(*shape, *choice)
-        if _estimate_registers(sizes, n_sums) <= min(248, 2**16 // (sizes.blocks * threads)):
+        if _estimate_registers(sizes) <= min(248, 2**16 // (sizes.blocks * threads)):
             break
     return sizes
 
 
-def _estimate_registers(sizes: FusedSizes, n_sums: int) -> int:
+def _estimate_registers(sizes: FusedSizes) -> int:
     """About the fewest with which one thread does not spill. It is fitted to NVRTC's reports."""
     n_cells = -(-sizes.rows * sizes.outer * sizes.inner // sizes.threads)
     samples = n_cells * sizes.batch * (2 if sizes.encoding == COMPLEX64 else 1)
     gains = n_cells * 2 * sizes.pols
     turns = 2 if sizes.threads % (sizes.outer * sizes.inner) == 0 else 3 * n_cells
-    always = n_sums + 2 * n_cells + turns + 2 * sizes.inner * (sizes.outer > 1)
+    always = _count_sums(sizes) + 2 * n_cells + turns + 2 * sizes.inner * (sizes.outer > 1)
     always += 12 * (not sizes.always_whole) + 8 * (sizes.encoding == COMPLEX64)
-    transform = max(4 * sizes.rows - 8, 2 * sizes.inner + 32)
+    columns = 4 * sizes.rows - 8 if sizes.layers == 1 else 4 * sizes.rows + 16
+    transform = max(columns, 2 * max(sizes.inner, sizes.outer) + 32)
     held = samples * sizes.fetch_ahead + gains * sizes.hold_gains
     return always + max(transform + held, samples + gains + 24)
-
-
-def _split_lattice(plan: Plan) -> tuple[int, int, int] | None:
-    """The cells of the short axis and the radices of the long one, if the kernel suits them."""
-    grid = plan.grid
-    spans = [length // 2 for length in grid.lengths]
-    is_padded_twice = all(
-        length == 2 * span >= 2 * extent
-        for length, span, extent in zip(grid.lengths, spans, grid.extents, strict=True)
-    )
-    has_shared_cells = len(np.unique(grid.cells)) < plan.layout.n_antennas
-    if not is_padded_twice or has_shared_cells or len(spans) > 2 or math.prod(spans) < MIN_CELLS:
-        return None
-    rows, radices = (spans[0] if len(spans) == 2 else 1), split_length(spans[-1])
-    if radices is None or split_length(rows) != (1, rows) or (len(spans) == 2 and rows == 1):
-        return None
-    return rows, *radices
 
 
 def specialize_upchannelizer(plan: Plan) -> UpchannelizerSizes | None:
@@ -146,4 +183,19 @@ def specialize_upchannelizer(plan: Plan) -> UpchannelizerSizes | None:
     in_16_bits = plan.allows_half and plan.layout.encoding != COMPLEX64
     return UpchannelizerSizes(
         outer, inner, plan.pfb_taps, series, series * inner, plan.layout.encoding, in_16_bits
+    )
+
+
+def describe_general_path(plan: Plan) -> str | None:
+    """Why a plan takes the general path on a GPU, and what that costs; None if it does not."""
+    reason = why_not_fused(plan)
+    if reason is None:
+        return None
+    grid = plan.grid
+    # The values of each axis's transform are written, read, written and read again.
+    n_values = sum(math.prod(grid.extents[:k] + grid.lengths[k:]) for k in range(len(grid.lengths)))
+    n_bytes = 4 * 8 * n_values / plan.layout.n_antennas
+    return (
+        f"{reason}. Each sample then moves {n_bytes:,.0f} bytes through the GPU's memory, "
+        "where the fused path only reads it once"
     )

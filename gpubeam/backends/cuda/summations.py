@@ -6,13 +6,13 @@ Pieces are float32 (channel × sums_per_channel, row, piece, product, beam).
 import math
 from typing import Any, Protocol
 
-import cupy
 import numpy as np
 
+from gpubeam.backends.cuda.guest import count_multiprocessors
 from gpubeam.backends.cuda.launch import Step, Steps, kernel
 from gpubeam.backends.cuda.memory import Transform, constant
 from gpubeam.backends.cuda.samples import Rows, Samples
-from gpubeam.backends.cuda.specialization import FusedSizes
+from gpubeam.backends.cuda.specialization import FusedSizes, find_spans
 from gpubeam.backends.plan import Plan
 from gpubeam.backends.schedule import Channels
 from gpubeam.dtypes import ComplexArray, IntArray
@@ -87,7 +87,7 @@ class GeneralSummation:
         self._beam_of_slot = constant(beams.T, "tables")
         self._transpose, self._square = kernel("transpose_voltages"), kernel("square")
         self.snapshot_bytes = Transform.BYTES_PER_VALUE * int(np.dot(self._n_lines, grid.lengths))
-        self.enough_sums = -(-2048 * _count_multiprocessors() // grid.size)
+        self.enough_sums = -(-2048 * count_multiprocessors() // grid.size)
 
     def arrange_gains(self, gains: ComplexArray) -> ComplexArray:
         return gains
@@ -136,15 +136,15 @@ class FusedSummation:
     def __init__(self, plan: Plan, sizes: FusedSizes) -> None:
         self._plan, self._sizes, grid = plan, sizes, plan.grid
         span = sizes.outer * sizes.inner
-        row, column = np.divmod(grid.cells, grid.extents[-1])
-        self._cell_of_antenna = row * span + column
+        places = np.unravel_index(grid.cells, grid.extents)
+        self._cell_of_antenna = np.ravel_multi_index(places, find_spans(plan))
         antenna_of_cell = np.zeros(sizes.rows * span, np.int32)
         antenna_of_cell[self._cell_of_antenna] = np.arange(len(grid.cells))
         self._antenna_of_cell = constant(antenna_of_cell, "tables")
         self._roots = unit_roots(2 * span)
         self._fused = kernel("fused", "fused", sizes)
         self.min_snapshots = 2 * sizes.batch // sizes.pols
-        self.enough_sums = 4 * _count_multiprocessors()
+        self.enough_sums = 4 * count_multiprocessors()
 
     def arrange_gains(self, gains: ComplexArray) -> ComplexArray:
         """(channel or 1, block's pols, cell, pol in the block), so that one load serves a cell."""
@@ -172,7 +172,3 @@ class FusedSummation:
             products=plan.products,
             pieces=pieces,
         )
-
-
-def _count_multiprocessors() -> int:
-    return int(cupy.cuda.Device().attributes["MultiProcessorCount"])
