@@ -58,6 +58,7 @@ class Rig:
 
     def __init__(self, name):
         self.backend, _, self.variant = name.partition("-")
+        self.events = None  # the double's counts, if it is in use
 
     def build(self, *arguments, engine=gb.Beamformer, **options):
         if engine is gb.Beamformer:
@@ -93,7 +94,7 @@ def make_rig(request, monkeypatch):
     if rig.backend == "native":
         monkeypatch.setenv("GPUBEAM_ISA", rig.variant)
     if rig.backend == "cuda" and not HAS_GPU:
-        request.getfixturevalue("double")
+        rig.events = request.getfixturevalue("double").events
     return rig
 
 

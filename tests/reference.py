@@ -158,7 +158,10 @@ def assert_close(found, expected, tolerance=1e-5):
 
 
 def check(rig, rng, array, frequencies, n_times, *, cuts=(), masked=False, **options):
-    """Streams random samples through an engine, and returns the engine."""
+    """Streams random samples through an engine, and returns the engine.
+
+    `masked` may be the share of the samples that are kept.
+    """
     engine_only = {"n_pol": 1, "sample_format": "complex", "axes": AXES}
     for key in (*engine_only, "tile_bytes", "threads", "precision"):
         if key in options:
@@ -166,7 +169,7 @@ def check(rig, rng, array, frequencies, n_times, *, cuts=(), masked=False, **opt
     n_antennas = len(getattr(array, "positions", array))
     shape = (n_times, len(frequencies), engine_only["n_pol"], n_antennas)
     values, packed = random_samples(rng, shape, engine_only["sample_format"])
-    mask = rng.random(shape[:2]) < 0.93 if masked else None
+    mask = rng.random(shape[:2]) < (0.93 if masked is True else masked) if masked else None
     engine = rig.build(array, frequencies, **options, **engine_only)
     parts, counts = [], []
     for start, end in itertools.pairwise([0, *sorted(cuts), n_times]):

@@ -38,7 +38,7 @@ def compare_beams(backend: Backend, shaper: Shaper) -> None:
     if backend.has_nufft and nufft.suits(grid) and shapings[1].route == "gemm":
         pairs.append((shaper.by_nufft(scattered), shapings[1]))
     reference = HostBackend(plan, Resources(), NumpyTransforms(plan, 1))
-    n_times = (plan.time_average + plan.pfb_taps) * plan.n_fine + 1
+    n_times = (2 * plan.time_average + plan.pfb_taps) * plan.n_fine + 1
     _compare(backend, reference, plan.layout, n_times, pairs, plan.tolerance)
 
 

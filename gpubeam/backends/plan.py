@@ -33,6 +33,7 @@ class Resources:
     fused: bool = True
     self_check: bool = True
     tile_bytes: int | None = None  # None leaves it to the back end
+    chained: bool = True  # whether a GPU may upchannelize within its beamforming kernel
 
 
 @dataclass(frozen=True, eq=False)

@@ -103,6 +103,10 @@ GB_INLINE Complex<T> turn(Complex<T> x) {
         return x;
     } else if constexpr (4 * K % (4 * N) == N) {
         return {x.im, -x.re};
+    } else if constexpr (FUSE_TWIDDLES && 4 * K % (4 * N) == 2 * N) {
+        return {-x.re, -x.im};
+    } else if constexpr (FUSE_TWIDDLES && 4 * K % (4 * N) == 3 * N) {
+        return {-x.im, x.re};
     } else if constexpr (!FUSE_TWIDDLES && 8 * K % N != 0) {
         return x * Complex<float>{float(c), float(s)};
     } else if constexpr (c * c >= s * s) {

@@ -53,9 +53,20 @@ class Averager:
         out = Offset("out", 4 * place * plan.n_products * self._regridder.n_beams)
         return Means(out, Offset("counts", 8 * place), plan.n_outputs, plan.scale)
 
+    def only_scales(self, rows: Rows) -> bool:
+        """Whether each piece is a whole row of the output, but for the carry."""
+        return not self._regridder.has_steps and rows.n_pieces == self._plan.channel_average == 1
+
+    def close_ends(self, pieces: Any, rows: Rows, channels: Channels, means: Means) -> Step:
+        """The first row and the carry, for a kernel that has written the other means itself."""
+        return self._write_fft_beams(self._find_sums(pieces, rows, channels), 1, channels, means)
+
+    def _find_sums(self, pieces: Any, rows: Rows, channels: Channels) -> _Sums:
+        has_carry = self._plan.time_average > 1
+        return _Sums(pieces, rows, self.open_sums[channels.sums] if has_carry else self.open_sums)
+
     def __call__(self, pieces: Any, rows: Rows, channels: Channels, means: Means) -> Steps:
-        carry = self.open_sums[channels.sums] if self._plan.time_average > 1 else self.open_sums
-        sums = _Sums(pieces, rows, carry)
+        sums = self._find_sums(pieces, rows, channels)
         if not self._regridder.has_steps:
             yield self._write_fft_beams(sums, max(1, rows.n_complete), channels, means)
         elif rows.n_complete == 0:

@@ -1,5 +1,6 @@
 """Streaming on the GPU: [upchannelize] → summation → average, as steps that are replayed.
 
+Where it can, a `Chain` takes the place of the first two.
 Only `save`, `restore`, `counts` and a buffer that must grow wait for the device.
 """
 
@@ -10,8 +11,11 @@ import numpy as np
 
 from gpubeam.backends.base import Backend, Carry
 from gpubeam.backends.cuda.averaging import Averager
+from gpubeam.backends.cuda.chain import Chain
+from gpubeam.backends.cuda.chain_sizes import specialize_chain
 from gpubeam.backends.cuda.counting import KeptCounter
 from gpubeam.backends.cuda.feeder import BlockWork, Feeder
+from gpubeam.backends.cuda.guest import shared_bytes_per_block
 from gpubeam.backends.cuda.held import HeldSamples, Stretches
 from gpubeam.backends.cuda.launch import Replay, Steps
 from gpubeam.backends.cuda.memory import Buffer
@@ -42,11 +46,14 @@ class CudaBackend(Backend):
         self._feeder.outlast(self)
         with self._feeder.ordered():
             self._summation, self._regridder = self._make_summation_and_regridder(resources)
-            self._upchannelizer = self._held = None
+            self._upchannelizer = self._held = self._chain = None
             if plan.n_fine > 1:
                 fine_sizes = specialize_upchannelizer(plan) if resources.fused else None
                 self._upchannelizer = Upchannelizer(plan, fine_sizes)
                 self._held = HeldSamples(plan)
+            if resources.fused and resources.chained and self._summation.path == "fused":
+                sizes = specialize_chain(plan, shared_bytes_per_block())
+                self._chain = None if sizes is None else Chain(plan, sizes)
             self._counter = KeptCounter(plan)
             self._averager = Averager(plan, self._regridder)
             self._gains = Tables(self._arrange_gains, "gains")
@@ -56,6 +63,7 @@ class CudaBackend(Backend):
         self.path = self._summation.path
         self._replay, self._longest = Replay(), 1
         self._arranged_for: object = None
+        self._active_chain: Chain | None = None  # if it takes the present block
 
     def _make_summation_and_regridder(self, resources: Resources) -> tuple[Summation, Regridder]:
         plan = self.plan
@@ -83,13 +91,16 @@ class CudaBackend(Backend):
 
     def _arrange_gains(self, gains: ComplexArray) -> HostTables:
         scale = 1.0 if self._upchannelizer is None else self._upchannelizer.scale
-        return {"gains": self._summation.arrange_gains(gains) / np.float32(scale)}
+        tables = {"summation": self._summation.arrange_gains(gains) / np.float32(scale)}
+        return tables if self._chain is None else {**tables, "chain": gains}
 
     def _prepare(self, gains: ComplexArray, shaping: Shaping, n_rows: int, block: Samples) -> None:
         self._gains.update(gains)
         self._regridder.update(shaping)
         longest = max(self._longest, -(-block.n_times // self.plan.n_fine))
-        needs = longest, self._gains.places, self._regridder.weights.places
+        is_chained = self._chain is not None and self._chain.takes(block)
+        self._active_chain = self._chain if is_chained else None
+        needs = longest, self._gains.places, self._regridder.weights.places, is_chained
         if needs != self._arranged_for:
             self._arranged_for = None
             self._arrange_batches(longest)
@@ -114,7 +125,7 @@ class CudaBackend(Backend):
 
     def _count_pieces(self, n_channels: int, n_spectra: int) -> int:
         """In each row. With few channels and rows, more than precision needs fill the GPU."""
-        plan, summation = self.plan, self._summation
+        plan, summation = self.plan, self._active_chain or self._summation
         length = min(plan.time_average, n_spectra)
         n_sums = n_channels * plan.sums_per_channel * (n_spectra // length)
         filling = min(
@@ -128,8 +139,8 @@ class CudaBackend(Backend):
         plan, average = self.plan, self.plan.time_average
         rows = cut_rows(average - 1, n_spectra, average, self._count_pieces(n_channels, n_spectra))
         n_sums = n_channels * plan.sums_per_channel
-        snapshot_bytes = self._summation.snapshot_bytes
-        if self._upchannelizer is not None:
+        snapshot_bytes = (self._active_chain or self._summation).snapshot_bytes
+        if self._upchannelizer is not None and self._active_chain is None:
             snapshot_bytes += self._upchannelizer.snapshot_bytes
         return (
             n_channels * n_spectra * plan.n_fine * plan.layout.n_pol * snapshot_bytes
@@ -159,21 +170,34 @@ class CudaBackend(Backend):
 
     def _steps_of_batch(self, block: Samples, channels: Channels, batch: Batch) -> Steps:
         plan, rows, samples = self.plan, batch.rows, block.channels(channels.coarse)
+        means = self._averager.locate(batch, channels)
+        shape = size(channels.sums), rows.n_rows, rows.n_pieces, plan.n_products, plan.width
+        pieces = self._pieces.take(shape, np.float32)
         if self._held is None or self._upchannelizer is None:
             samples = samples.times(batch.first_spectrum, rows.n_spectra)
+            yield from self._counter(samples, rows, channels, means.counts)
         else:
             held = self._held.describe(self.n_held).channels(channels.coarse)
             stretches = Stretches(held, samples, batch.first_spectrum * plan.n_fine, rows.n_spectra)
             keep = yield from self._held.mask_spectra(stretches)
+            yield from self._counter(keep, rows, channels, means.counts)
+            if (chain := self._active_chain) is not None:
+                gains = self._gains_of("chain", channels)
+                if self._averager.only_scales(rows):
+                    yield chain(stretches, keep, rows, gains, pieces, means)
+                    yield self._averager.close_ends(pieces, rows, channels, means)
+                else:
+                    yield chain(stretches, keep, rows, gains, pieces, means._replace(out=None))
+                    yield from self._averager(pieces, rows, channels, means)
+                return
             samples = yield from self._upchannelizer(stretches, keep)
-        means = self._averager.locate(batch, channels)
-        yield from self._counter(samples, rows, channels, means.counts)
-        gains = self._gains.arrays["gains"]
-        gains = gains if len(gains) == 1 else gains[channels.coarse]
-        shape = size(channels.sums), rows.n_rows, rows.n_pieces, plan.n_products, plan.width
-        pieces = self._pieces.take(shape, np.float32)
+        gains = self._gains_of("summation", channels)
         yield from self._summation(samples, rows, gains, pieces, channels)
         yield from self._averager(pieces, rows, channels, means)
+
+    def _gains_of(self, user: str, channels: Channels) -> Any:
+        gains = self._gains.arrays[user]
+        return gains if len(gains) == 1 else gains[channels.coarse]
 
     def counts(self) -> Any:
         if self._feeder.was_on_device:

@@ -7,6 +7,8 @@ import cupy
 
 from gpubeam.backends.comparison import Mismatch, compare_beams, compare_pairs, compare_tied
 from gpubeam.backends.cuda.backend import CudaBackend
+from gpubeam.backends.cuda.chain_sizes import specialize_chain
+from gpubeam.backends.cuda.nufft_sizes import MOST_SHARED_BYTES
 from gpubeam.backends.cuda.pairs import CudaPairs
 from gpubeam.backends.cuda.specialization import (
     describe_general_path,
@@ -20,6 +22,7 @@ from gpubeam.weights import nufft
 from gpubeam.weights.shaping import Shaper
 
 MANY_BEAMS = 2**16  # FFT beams of all the channels, from which the general path gets a warning
+_FAILURES = (cupy.cuda.compiler.CompileException, Mismatch)
 
 
 def open_checked(plan: Plan, resources: Resources, shaper: Shaper) -> CudaBackend:
@@ -29,11 +32,28 @@ def open_checked(plan: Plan, resources: Resources, shaper: Shaper) -> CudaBacken
     can_fuse = specialize(plan) or specialize_upchannelizer(plan) or nufft.suits(plan.grid)
     if resources.fused and can_fuse:
         try:
-            return _open(plan, resources, shaper)
-        except (cupy.cuda.compiler.CompileException, Mismatch) as error:
-            message = f"a fused CUDA kernel failed, so the general path is used: {error}"
-            warnings.warn(message, RuntimeWarning, stacklevel=5)
-    return _open(plan, replace(resources, fused=False), shaper)
+            # Even beside a chain these kernels are needed, for blocks with other strides.
+            _check(plan, replace(resources, chained=False), shaper)
+            return _open_with_any_chain(plan, resources, shaper)
+        except _FAILURES as error:
+            _warn_of_failure("so the general path is used", error)
+    resources = replace(resources, fused=False)
+    _check(plan, resources, shaper)
+    return CudaBackend(plan, resources)
+
+
+def _open_with_any_chain(plan: Plan, resources: Resources, shaper: Shaper) -> CudaBackend:
+    if specialize_chain(plan, MOST_SHARED_BYTES):
+        try:
+            _check(plan, resources, shaper)
+            return CudaBackend(plan, resources)
+        except _FAILURES as error:
+            _warn_of_failure("so fine channels go through the GPU's memory", error)
+    return CudaBackend(plan, replace(resources, chained=False))
+
+
+def _warn_of_failure(outcome: str, error: Exception) -> None:
+    warnings.warn(f"a fused CUDA kernel failed, {outcome}: {error}", RuntimeWarning, stacklevel=6)
 
 
 def open_checked_tied(layout: Layout, resources: Resources) -> CudaTied:
@@ -54,10 +74,9 @@ def open_checked_pairs(plan: PairPlan, resources: Resources) -> CudaPairs:
     return CudaPairs(plan, resources)
 
 
-def _open(plan: Plan, resources: Resources, shaper: Shaper) -> CudaBackend:
+def _check(plan: Plan, resources: Resources, shaper: Shaper) -> None:
     if resources.self_check:
         compare_beams(CudaBackend(*_made_small(plan, resources)), shaper)
-    return CudaBackend(plan, resources)
 
 
 def _made_small(plan: Plan, resources: Resources) -> tuple[Plan, Resources]:
