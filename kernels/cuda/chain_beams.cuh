@@ -30,8 +30,9 @@ GB_INLINE void transform_rows(Pair* pairs) {
         if (!exists || makes_odd != HALF) return;
         Voltage beams[ODD_BEAMS] = {};
         dft<SPAN, HALF, float>([&](int n) { return cells[n]; }, [&](int k, Voltage y) { beams[k] = y; });
+        // Bins half a row apart come out of one butterfly, so as a pair they leave the registers at once.
         unroll<N_PAIRS>([&](auto i) {
-            pairs[HALF * N_PAIRS + i.value] = {beams[2 * i.value], beams[2 * i.value + 1]};
+            pairs[HALF * N_PAIRS + i.value] = {beams[i.value], beams[i.value + N_PAIRS]};
         });
     });
     wait_at<ROWS_ARE_DONE, CONSUMERS>();
@@ -44,10 +45,11 @@ struct OwnColumn {
 
     GB_INLINE OwnColumn() {
         exists = CONSUMERS == 2 * SPAN * PLANES || threadIdx.x < 2 * SPAN * PLANES;
-        const unsigned bin = threadIdx.x % SPAN, odd = threadIdx.x / SPAN % 2;
+        const unsigned slot = threadIdx.x % SPAN, odd = threadIdx.x / SPAN % 2;
         plane = exists ? threadIdx.x / (2 * SPAN) : 0;
+        const unsigned bin = slot / 2 + slot % 2 * (ODD_BEAMS / 2);
         beam = 2 * bin + odd;
-        place = plane * PLANE + odd * ODD_BEAMS + bin;
+        place = plane * PLANE + odd * ODD_BEAMS + slot;
     }
 };
 
