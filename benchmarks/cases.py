@@ -6,7 +6,7 @@ from functools import cached_property
 import numpy as np
 
 import gpubeam as gb
-from gpubeam.tasks.telescopes import SHARES
+from gpubeam.tasks.telescopes import CHIME, CHIME_STOKES, CHORD, CHORD_TO_SKY
 
 SHAPES = [(256,), (4, 256), (32, 32), (24, 24)]
 AXIS_ORDERS = {
@@ -16,12 +16,10 @@ AXIS_ORDERS = {
     "DSA-110": ("time", "antenna", "channel", "pol"),
 }
 VARIANTS = ["int8", "complex", "LWA", "GUPPI", "DSA-110"]
-SKY = np.random.default_rng(0).uniform(-0.7, 0.7, (1024, 2))
-CHORD_TO_SKY = replace(
-    SHARES[1], name="CHORD to 1024 directions", options={**SHARES[1].options, "directions": SKY}
-)
-GPU_SHARES = [*SHARES[:2], CHORD_TO_SKY, SHARES[2]]
-CPU_SHARES = [replace(share, n_channels=4, n_samples=3072) for share in GPU_SHARES]
+CPU_SHARES = [
+    replace(share, n_channels=4, n_samples=3072)
+    for share in (CHIME, CHORD, CHORD_TO_SKY, CHIME_STOKES)
+]
 
 
 def label(shape):

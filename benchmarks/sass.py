@@ -16,7 +16,7 @@ from cuda.pathfinder import find_nvidia_binary_utility
 import gpubeam as gb
 from gpubeam.backends.cuda.sources import compile_for, source
 from gpubeam.backends.cuda.specialization import specialize
-from gpubeam.tasks.telescopes import SHARES
+from gpubeam.tasks.telescopes import CASM, CHIME, CHIME_STOKES, CHORD
 
 SHAPES = [*TIMED_SHAPES, (16, 16), (20, 30)]
 # Warps, blocks and kilobytes of shared memory on one SM, from the CUDA programming guide.
@@ -97,7 +97,7 @@ def count(plan, architecture=86):
 
 def table(architecture=86):
     plans = {label(shape): make_plan(make_array(shape)) for shape in SHAPES}
-    plans |= {share.name: share_plan(share) for share in SHARES}
+    plans |= {share.name: share_plan(share) for share in (CHIME, CHORD, CHIME_STOKES, CASM)}
     rows = {name: count(plan, architecture) for name, plan in plans.items()}
     return markdown(["Array", *rows["256"]], [[name, *row.values()] for name, row in rows.items()])
 

@@ -65,5 +65,5 @@ def test_gpu(measure, shape, n_channels, name):
 @pytest.mark.parametrize("share", SHARES, ids=lambda share: share.name)
 def test_real_time(benchmark, share):
     timing = benchmark.pedantic(time_share, (share,), rounds=1)
-    assert timing.error <= 1e-5
+    assert timing.error <= timing.tolerance
     benchmark.extra_info.update(key=(share.name,), facts=asdict(timing))

@@ -7,10 +7,11 @@ import sys
 from pathlib import Path
 
 import numpy as np
-from cases import GPU_SHARES, markdown
+from cases import markdown
 
 from gpubeam.backends.cuda.samples import Offset, Samples
 from gpubeam.samples import ENCODINGS
+from gpubeam.tasks.telescopes import SHARES
 
 SAMPLE_BYTES = {"complex64": 8, "complex128": 16, "int8": 2, "int16": 4, "complex32": 4}
 A40 = {"dry": True, "total memory": 48 * 10**9, "multiprocessors": 84}
@@ -34,6 +35,10 @@ def bytes_moved(step):
     for key, value in arguments.items():
         if isinstance(value, Samples):
             total += sample_bytes(value) * (name not in ("keep_spectra", "count_kept"))
+        elif key == "pieces" and (
+            arguments.get("n_rows") == 1 or (name == "chain" and arguments["out"])
+        ):
+            total += value.nbytes * min(1, 2 / arguments["rows"].n_rows)  # the first and the last
         elif key == "carry":
             rows = arguments["rows"]
             total += value.nbytes * (rows.resumes + (rows.n_complete < rows.n_rows))
@@ -46,9 +51,11 @@ def count(double, share, **options):
     """For a block in the steady state, with the double of CuPy in place."""
     double.faults.update(A40)
     engine = share.make_engine(backend="cuda", self_check=False, **options)
-    block = double.empty(engine._plan.layout.shape(share.n_samples), np.uint8)
+    shape = share.n_samples, share.n_channels + share.is_strided, 2, engine._plan.layout.n_antennas
+    whole = double.empty(shape, np.uint8)
+    block = whole[:, : share.n_channels]
     out = engine.process(block)
-    memory = double.events["bytes"] - block.nbytes - out.nbytes
+    memory = double.events["bytes"] - whole.nbytes - out.nbytes
     out = engine.process(block)
     double.events.clear()
     engine.process(block, out=out)
@@ -68,7 +75,7 @@ def table():
 
     sys.modules.update(fake_cupy.MODULES)
     rows = []
-    for share in GPU_SHARES:
+    for share in SHARES:
         fake_cupy.events.clear()
         found = count(fake_cupy, share)
         name = f"{share.name}, {share.n_channels} channels"

@@ -38,7 +38,9 @@ def command(device: int | None, time_average: int, as_json: bool) -> int:
     timings = []
     if gpu is not None:
         show(f"\nTime over real time on {gpu}; below 1 keeps up")
-        show(f"{'share of one GPU':<35}{'result':<8}{'error':<9}{'host':<8}in all")
+        show(
+            f"{'share of one GPU':<40}{'result':<8}{'error':<9}{'host':<8}{'in all':<8}ns a snapshot"
+        )
         for timing in time_shares():
             timings.append(timing)
             show(_describe_timing(timing))
@@ -58,6 +60,7 @@ def _describe_check(row: dict[str, Any]) -> str:
 def _describe_timing(row: dict[str, Any]) -> str:
     name = f"{row['setting']}, {row['n_channels']} channels"
     detail = row.get("reason") or (
-        f"{row['error']:<9.1e}{row['host_time']:<8.2g}{row['total_time']:.2g}"
+        f"{row['error']:<9.1e}{row['host_time']:<8.2g}{row['total_time']:<8.2g}"
+        f"{row['snapshot_seconds'] * 1e9:.3g}"
     )
-    return f"{name:<35}{row['result']:<8}{detail}"
+    return f"{name:<40}{row['result']:<8}{detail}"

@@ -36,7 +36,8 @@ def _judge(measure: Callable[[], Row]) -> Row:
         return {"result": "FAIL", "reason": explain(error).splitlines()[0]}
     if not math.isfinite(row["error"]):
         return {"result": "FAIL", "reason": "the beams are not finite"}
-    return {"result": "pass" if row["error"] <= TOLERANCE else "FAIL", **row}
+    is_close = row["error"] <= row.get("tolerance", TOLERANCE)
+    return {"result": "pass" if is_close else "FAIL", **row}
 
 
 def check_paths(device: int | None, time_average: int) -> Iterator[Row]:

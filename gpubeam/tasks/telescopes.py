@@ -15,6 +15,7 @@ from gpubeam.geometry.instruments import instrument
 
 N_BLOCKS = 16  # that are timed together
 CHIME_BEAMS = direction_grid(np.arange(-1.5, 2) * 0.004, np.linspace(-0.6, 0.6, 256))
+SCATTERED = np.random.default_rng(0).uniform(-0.7, 0.7, (1024, 2))
 
 
 @dataclass(frozen=True, eq=False)
@@ -26,6 +27,8 @@ class Share:
     n_channels: int
     n_samples: int
     options: dict[str, Any]
+    # Whether the block is cut from one with a channel more. The fine channels are then stored.
+    is_strided: bool = False
 
     @property
     def seconds(self) -> float:
@@ -44,58 +47,76 @@ class Share:
         )
 
     def make_block(self) -> AnyArray:
-        """Random bytes (time, channel, pol, antenna)."""
+        """Random bytes (time, channel, pol, antenna), whose first `n_channels` are the block."""
         n_antennas = instrument(self.instrument).array.n_antennas
-        shape = (self.n_samples, self.n_channels, 2, n_antennas)
+        shape = (self.n_samples, self.n_channels + self.is_strided, 2, n_antennas)
         return np.random.default_rng(0).integers(0, 256, shape, np.uint8)
 
 
+CHORD = Share(
+    "CHORD upchannelized",
+    "chord",
+    n_channels=48,
+    n_samples=1536,
+    options={"upchannelize": 16, "pfb_taps": 4, "time_average": 12},
+)
+CHORD_TO_SKY = replace(
+    CHORD, name="CHORD to 1024 directions", options={**CHORD.options, "directions": SCATTERED}
+)
+CHIME = Share(
+    "CHIME upchannelized",
+    "chime",
+    n_channels=16,
+    n_samples=3072,
+    options={
+        "directions": CHIME_BEAMS,
+        "upchannelize": 128,
+        "channel_average": 8,
+        "average_first": True,
+        "time_average": 3,
+    },
+)
+CHIME_STOKES = replace(
+    CHIME,
+    name="CHIME Stokes",
+    options={"directions": CHIME_BEAMS, "polarization": "stokes", "time_average": 384},
+)
+CASM = Share(
+    "CASM to 1024 directions",
+    "casm",
+    n_channels=512,
+    n_samples=256,
+    options={"directions": SCATTERED, "time_average": 32},
+)
 SHARES = (
-    Share(
-        "CHIME upchannelized",
-        "chime",
-        n_channels=16,
-        n_samples=3072,
-        options={
-            "directions": CHIME_BEAMS,
-            "upchannelize": 128,
-            "channel_average": 8,
-            "average_first": True,
-            "time_average": 3,
-        },
-    ),
-    Share(
-        "CHORD upchannelized",
-        "chord",
-        n_channels=48,
-        n_samples=1536,
-        options={"upchannelize": 16, "pfb_taps": 4, "time_average": 12},
-    ),
-    Share(
-        "CHIME Stokes",
-        "chime",
-        n_channels=16,
-        n_samples=3072,
-        options={"directions": CHIME_BEAMS, "polarization": "stokes", "time_average": 384},
-    ),
+    CHORD,
+    replace(CHORD, name="CHORD in two kernels", is_strided=True),
+    CHORD_TO_SKY,
+    CHIME,
+    replace(CHIME, name="CHIME in half precision", options={**CHIME.options, "precision": "half"}),
+    CHIME_STOKES,
+    CASM,
 )
 
 
 @dataclass(frozen=True)
 class RealTime:
-    """Times are over the time in which the telescope delivers the data: below 1 keeps up."""
+    """The two times are over that in which the telescope delivers the data: below 1 keeps up."""
 
     path: str
     error: float  # of the first channel against numpy, as a share of the peak
+    tolerance: float  # that the engine promises
     host_time: float  # to queue the work
     total_time: float  # until the current GPU has done it
+    snapshot_seconds: float  # for one sample of both polarizations of one coarse channel
 
 
 def time_share(share: Share) -> RealTime:
     """With the input and the output on the current GPU, so no copies are timed."""
     cupy = importlib.import_module("cupy")
     engine, block = share.make_engine(backend="cuda", self_check=False), share.make_block()
-    voltages, stream = cupy.asarray(block), cupy.cuda.get_current_stream()
+    voltages = cupy.asarray(block)[:, : share.n_channels]
+    stream = cupy.cuda.get_current_stream()
     expected = replace(share, n_channels=1).make_engine(backend="numpy").process(block[:, :1])
     found = engine.process(voltages).get()[:, : expected.shape[1]]
     error = np.abs(found - expected).max() / np.abs(expected).max()
@@ -112,4 +133,11 @@ def time_share(share: Share) -> RealTime:
         stream.synchronize()
         total_seconds = min(total_seconds, time.perf_counter() - started)
     delivered = N_BLOCKS * share.seconds
-    return RealTime(engine.path, float(error), host_seconds / delivered, total_seconds / delivered)
+    return RealTime(
+        path=engine.path,
+        error=float(error),
+        tolerance=engine._plan.tolerance,
+        host_time=host_seconds / delivered,
+        total_time=total_seconds / delivered,
+        snapshot_seconds=total_seconds / (N_BLOCKS * share.n_samples * share.n_channels),
+    )

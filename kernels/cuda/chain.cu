@@ -66,7 +66,8 @@ extern "C" __global__ void __launch_bounds__(THREADS, BLOCKS)
         gains += (long long)work.channel * gain_stride;
         unroll<GROUPS>([&](auto group) {
             constexpr int GROUP = decltype(group)::value;
-            if (work.group == GROUP) produce<GROUP>(work, held, fresh, first, gains, places, &pairs->first);
+            if (work.group == GROUP)
+                produce<GROUP>(work, held, fresh, first, gains, places, &pairs->first);
         });
         return;
     }
@@ -84,7 +85,8 @@ extern "C" __global__ void __launch_bounds__(THREADS, BLOCKS)
         out += (place * n_products + work.first_pol) * BEAMS;
         // The output has the array's own order of axes, and the pieces have the longer one last.
         out += column.beam * (TRANSPOSED ? 2 * ROWS : 1);
-        unroll<2 * ROWS>([&](auto k) { out[k.value * (TRANSPOSED ? 1 : 2 * SPAN)] = sums[k.value] * factor; });
+        unroll<2 * ROWS>(
+            [&](auto k) { out[k.value * (TRANSPOSED ? 1 : 2 * SPAN)] = sums[k.value] * factor; });
     } else {
         const long long piece = (fine * rows.n_rows + work.row) * rows.n_pieces + work.piece;
         pieces += (piece * n_products + work.first_pol) * BEAMS + column.beam;

@@ -9,32 +9,48 @@ struct alignas(16) Pair {
     Voltage first, second;
 };
 
-// Each row has two threads. Those in the first half of the consumers make the even beams, and the
-// others the odd ones, so that a whole warp runs the same code.
-GB_INLINE void transform_rows(Pair* pairs) {
-    constexpr int TEAM = CONSUMERS / 2, N_PAIRS = ODD_BEAMS / 2;
-    const bool makes_odd = threadIdx.x >= TEAM;
-    const unsigned row = threadIdx.x - (makes_odd ? TEAM : 0);
-    const bool exists = TEAM == PLANES * ROWS || row < PLANES * ROWS;
-    pairs += exists ? row * (PITCH / 2) : 0;
+// A producer's four antennas are often neighbours in a row. With the cells in this order, the
+// threads of a warp then store to neighbouring places. The same as in
+// gpubeam/backends/cuda/chain.py.
+constexpr int place_of_cell(int cell) { return SPAN % 4 ? cell : cell % 4 * (SPAN / 4) + cell / 4; }
 
+// The even beams of a row, or the odd ones. Its other thread reads the same cells.
+template <int Odd>
+GB_INLINE void transform_row(Pair* row, bool exists) {
+    constexpr int N_PAIRS = ODD_BEAMS / 2;
     Voltage cells[ODD_BEAMS];
     unroll<N_PAIRS>([&](auto i) {
-        const Pair pair = pairs[i.value];
+        const Pair pair = row[i.value];
         cells[2 * i.value] = pair.first;
         cells[2 * i.value + 1] = pair.second;
     });
     wait_at<CELLS_ARE_READ, CONSUMERS>();
-    unroll<2>([&](auto half) {
-        constexpr int HALF = decltype(half)::value;
-        if (!exists || makes_odd != HALF) return;
-        Voltage beams[ODD_BEAMS] = {};
-        dft<SPAN, HALF, float>([&](int n) { return cells[n]; }, [&](int k, Voltage y) { beams[k] = y; });
-        // Bins half a row apart come out of one butterfly, so as a pair they leave the registers at once.
-        unroll<N_PAIRS>([&](auto i) {
-            pairs[HALF * N_PAIRS + i.value] = {beams[i.value], beams[i.value + N_PAIRS]};
-        });
-    });
+    if (!exists) return;
+
+    // Bins half a row apart come out of one butterfly. Stored as a pair as soon as both are
+    // ready, they free their registers at once. The counting is all done by the compiler.
+    Voltage beams[ODD_BEAMS] = {};
+    int n_ready[N_PAIRS] = {};
+    n_ready[N_PAIRS - 1] = SPAN % 2;
+    const auto store = [&](int bin, Voltage beam) {
+        const int i = bin % N_PAIRS;
+        beams[bin] = beam;
+        if (++n_ready[i] == 2) row[Odd * N_PAIRS + i] = {beams[i], beams[i + N_PAIRS]};
+    };
+    dft<SPAN, Odd, float>([&](int n) { return cells[place_of_cell(n)]; }, store);
+}
+
+// The first half of the consumers make the even beams and the others the odd ones, so that a
+// whole warp runs the same code.
+GB_INLINE void transform_rows(Pair* pairs) {
+    constexpr int TEAM = CONSUMERS / 2;
+    const unsigned row = threadIdx.x < TEAM ? threadIdx.x : threadIdx.x - TEAM;
+    const bool exists = TEAM == PLANES * ROWS || row < PLANES * ROWS;
+    pairs += exists ? row * (PITCH / 2) : 0;
+    if (threadIdx.x < TEAM)
+        transform_row<0>(pairs, exists);
+    else
+        transform_row<1>(pairs, exists);
     wait_at<ROWS_ARE_DONE, CONSUMERS>();
 }
 

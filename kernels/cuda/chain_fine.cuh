@@ -22,7 +22,8 @@ template <int N, int Bit, int Sign, int... Tap>
 GB_INLINE float fold_nibbles(const unsigned (&words)[TAPS], Indices<Tap...>) {
     constexpr int SHIFT = Bit < 24 ? 0 : 8, PLACE = Bit - SHIFT;
     constexpr unsigned TO_OFFSET_BINARY = sign_flips(ENCODING) ? 0 : 0x88888888u;
-    constexpr float WEIGHTS[] = {float(Sign * WINDOW_OF[Tap * FINE + N] * FOLDED_UNIT * 0x1p149 / (1 << PLACE))...};
+    constexpr float WEIGHTS[] = {
+        float(Sign * WINDOW_OF[Tap * FINE + N] * FOLDED_UNIT * 0x1p149 / (1 << PLACE))...};
     constexpr float OF_ZEROS = -8 * Sign * FOLDED_UNIT * (WINDOW_OF[Tap * FINE + N] + ...);
     float sum = OF_ZEROS;  // In offset binary, zero is written as 8.
     unroll<TAPS>([&](auto tap) {
@@ -51,7 +52,8 @@ GB_INLINE void make_fine_channels(const char* samples, const Voltage* gains,
         constexpr int N = B + PLANES * A;
         unsigned words[TAPS];
         unroll<TAPS>([&](auto tap) {
-            words[tap.value] = *(const unsigned*)(samples + (tap.value * FINE + N) * (long long)TIME_STRIDE);
+            words[tap.value] =
+                *(const unsigned*)(samples + (tap.value * FINE + N) * (long long)TIME_STRIDE);
         });
         unroll<PER_WORD>([&](auto antenna) {
             const Voltage y = fold<N, decltype(antenna)::value>(words);
@@ -61,9 +63,12 @@ GB_INLINE void make_fine_channels(const char* samples, const Voltage* gains,
     });
     unroll<PER_WORD>([&](auto antenna) {
         Voltage(&x)[PLANES] = fine[antenna.value];
-        unroll<PLANES>([&](auto b) { x[b.value] = turn<decltype(b)::value * HALF_BINS, 2 * FINE>(x[b.value]); });
+        unroll<PLANES>([&](auto b) {
+            x[b.value] = turn<decltype(b)::value * HALF_BINS, 2 * FINE>(x[b.value]);
+        });
         const Voltage gain = gains[antenna.value] * float(1 / FOLDED_UNIT);
-        dft<PLANES, 0, float>([&](int b) { return x[b]; }, [&](int q, Voltage y) { x[q] = y * gain; });
+        dft<PLANES, 0, float>([&](int b) { return x[b]; },
+                              [&](int q, Voltage y) { x[q] = y * gain; });
     });
 }
 
@@ -118,7 +123,8 @@ GB_INLINE void produce(const Work& work, const Samples& held, const Samples& fre
         const int start = first + work.spectrum(step) * FINE, pol = work.pol(step);
         const Stretch input(held, fresh, start, work.channel, pol, 0);
         Voltage fine[PER_WORD][PLANES];
-        make_fine_channels<Group>(input.first + first_antenna, gains + pol * ANTENNAS + first_antenna, fine);
+        make_fine_channels<Group>(input.first + first_antenna,
+                                  gains + pol * ANTENNAS + first_antenna, fine);
         wait_at<TILE_IS_FREE, THREADS>();
         if (has_antennas) cells.fill(fine, tile);
         cells.clear_empty(tile);

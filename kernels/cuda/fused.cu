@@ -18,7 +18,8 @@
 
 constexpr int SPAN = OUTER * INNER, COLUMNS = 2 * SPAN, CELLS = ROWS * SPAN;
 constexpr int LAYER_ROWS = ROWS / LAYERS, LAYER_BEAMS = ROWS > 1 ? 2 * LAYER_ROWS : 1;
-constexpr int ROW_BEAMS = LAYERS > 1 ? 2 * LAYERS * LAYER_BEAMS : LAYER_BEAMS, BEAMS = ROW_BEAMS * COLUMNS;
+constexpr int ROW_BEAMS = LAYERS > 1 ? 2 * LAYERS * LAYER_BEAMS : LAYER_BEAMS,
+              BEAMS = ROW_BEAMS * COLUMNS;
 // An odd pitch puts the threads of a warp on different banks.
 constexpr int PITCH = INNER | 1, LINE = OUTER * PITCH, SNAPSHOT = ROWS * 2 * LINE;
 

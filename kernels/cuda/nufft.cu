@@ -19,12 +19,14 @@ GB_INLINE void load_sum(const float* pieces, const Rows& rows, int n_products, i
     if (is_one_piece(rows, n_merged, row)) {
         pieces += (channel * rows.n_rows + row) * width + first;
 #pragma unroll 8
-        for (unsigned i = threadIdx.x; i < N_BEAMS; i += THREADS) values[padded(i)] = {pieces[i], 0};
+        for (unsigned i = threadIdx.x; i < N_BEAMS; i += THREADS)
+            values[padded(i)] = {pieces[i], 0};
         return;
     }
 #pragma unroll 1
     for (unsigned i = threadIdx.x; i < N_BEAMS; i += THREADS)
-        values[padded(i)] = {merge_pieces(pieces, rows, width, n_merged, carry, channel, row, first + i), 0};
+        values[padded(i)] = {
+            merge_pieces(pieces, rows, width, n_merged, carry, channel, row, first + i), 0};
 }
 
 // `starts` is (channel, axis, beam) and `weights` (channel, point, beam). With `counts` it writes
@@ -49,7 +51,8 @@ extern "C" __global__ void __launch_bounds__(THREADS, BLOCKS)
     refine(twiddles, filters, values);
     if constexpr (CLASS_AXIS >= 0) lay_out_in_tiles(values);
 
-    const long long place = counts ? (long long)row * row_stride + channel : channel * rows.n_complete + row;
+    const long long place =
+        counts ? (long long)row * row_stride + channel : channel * rows.n_complete + row;
     const long long count = counts ? counts[place] : 0;
     out += (place * n_products + product) * n_beams;
     starts += channel * N_AXES * n_beams;

@@ -52,7 +52,8 @@ GB_INLINE void lay_out_in_tiles(Voltage* values) {
 template <int Axis>
 struct Visits {
     static constexpr int WIDTH = WIDTH_OF[Axis], N_POINTS = POINTS_OF[Axis];
-    static constexpr int FIRST_WEIGHT = (Axis > 0) * WIDTH_OF[0] + (Axis > 1) * WIDTH_OF[1] - N_ABSENT;
+    static constexpr int FIRST_WEIGHT =
+        (Axis > 0) * WIDTH_OF[0] + (Axis > 1) * WIDTH_OF[1] - N_ABSENT;
     unsigned offsets[WIDTH] = {};
     float weights[WIDTH] = {1};
 
@@ -63,7 +64,8 @@ struct Visits {
             unroll<WIDTH>([&](auto i) {
                 unsigned point = start + (i.value + first_visit(start)) % WIDTH;
                 point -= point < N_POINTS ? 0 : N_POINTS;
-                offsets[i.value] = CLASS_AXIS >= 0 ? tiled_offset<Axis>(point) : transformed_offset<Axis>(point);
+                offsets[i.value] =
+                    CLASS_AXIS >= 0 ? tiled_offset<Axis>(point) : transformed_offset<Axis>(point);
                 weights[i.value] = table[(unsigned long long)(FIRST_WEIGHT + i.value) * n_beams];
             });
         }

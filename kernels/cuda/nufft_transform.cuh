@@ -27,7 +27,9 @@ constexpr int DIGIT_STEP<N_DIGITS - 1> = 1;
 template <int Digit>
 struct Twiddles {
     static constexpr int STEP = DIGIT_STEP<Digit>, TWO_AXES = LENGTH_OF[1] * LENGTH_OF[2];
-    static constexpr int AXIS_STEP = STEP >= TWO_AXES ? TWO_AXES : STEP >= LENGTH_OF[2] ? LENGTH_OF[2] : 1;
+    static constexpr int AXIS_STEP = STEP >= TWO_AXES       ? TWO_AXES
+                                     : STEP >= LENGTH_OF[2] ? LENGTH_OF[2]
+                                                            : 1;
     static constexpr int N_PLACES = STEP / AXIS_STEP;
     static constexpr int START = Twiddles<Digit - 1>::END, END = START + RADIX_OF[Digit] * N_PLACES;
 };

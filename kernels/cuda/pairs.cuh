@@ -1,4 +1,5 @@
-// Antennas off a lattice, and visibilities. The products are batched GEMMs; these kernels feed them.
+// Antennas off a lattice, and visibilities. The products are batched GEMMs; these kernels feed
+// them.
 //
 // A Hermitian matrix V is held as the real matrix P = Re V + Im V, whose symmetric part is Re V and
 // whose antisymmetric part is Im V. For V = Σ x yᴴ, P[a, b] = Σ Re((1 - i) x_a conj(y_b)), which is
@@ -13,7 +14,8 @@ extern "C" __global__ void decode_groups(int total, Samples samples, const Volta
     const int within = cell.peel(fine_average), time = cell.peel(samples.n_times);
     const int fine = cell.peel(samples.n_fine / fine_average) * fine_average + within;
     const int channel = cell.rest;
-    const Voltage gain = gains[(long long)channel * gain_stride + pol * samples.n_antennas + antenna];
+    const Voltage gain =
+        gains[(long long)channel * gain_stride + pol * samples.n_antennas + antenna];
     Voltage value = {0, 0};
     if (samples.kept(time, channel) && (gain.re != 0 || gain.im != 0))
         value = read_sample(samples, samples.snapshot(time, channel, fine, pol), antenna) * gain;
@@ -38,7 +40,8 @@ extern "C" __global__ void pair_operands(int total, const Voltage* decoded, Rows
     const int row = cell.peel(rows.n_rows), time = rows.start(row, piece) + step;
     Voltage first = {0, 0}, second = {0, 0};
     if (time < rows.start(row, piece + 1)) {
-        const long long snapshot = ((long long)cell.rest * rows.n_spectra + time) * fine_average + fine;
+        const long long snapshot =
+            ((long long)cell.rest * rows.n_spectra + time) * fine_average + fine;
         const Voltage* x = decoded + snapshot * n_pol * n_antennas + antenna;
         const int which = product * n_terms + term;
         first = x[pols[2 * which] * n_antennas] * factors[which];
@@ -51,7 +54,8 @@ extern "C" __global__ void pair_operands(int total, const Voltage* decoded, Rows
 }
 
 // beams[channel, sum, beam] = Re Σ_a conj((1 + i) w_a) (P w)_a, which is Σ_ab w_a conj(w_b) V_ab.
-// `applied` is P w as (channel, sum, antenna, beam), and `steering` is w as (channel, antenna, beam).
+// `applied` is P w as (channel, sum, antenna, beam), and `steering` is w as (channel, antenna,
+// beam).
 extern "C" __global__ void close_beams(int total, const Voltage* applied, const Voltage* steering,
                                        int n_sums, int n_antennas, int n_beams, float* beams) {
     Cell cell;

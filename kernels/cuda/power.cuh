@@ -47,10 +47,10 @@ extern "C" __global__ void collect(int total, const float* pieces, Rows rows, in
 
 // `collect` and `average` in one pass, for the first `n_rows` of FFT beams that need nothing in
 // between.
-extern "C" __global__ void collect_means(int total, const float* pieces, Rows rows, int n_rows, const int* pick,
-                                         int n_beams, int n_products, int n_merged, double* carry,
-                                         float scale, const long long* counts, int row_stride,
-                                         float* out) {
+extern "C" __global__ void collect_means(int total, const float* pieces, Rows rows, int n_rows,
+                                         const int* pick, int n_beams, int n_products, int n_merged,
+                                         double* carry, float scale, const long long* counts,
+                                         int row_stride, float* out) {
     Cell cell;
     if (cell.flat >= total) return;
     const int beam = cell.peel(n_beams), product = cell.peel(n_products);

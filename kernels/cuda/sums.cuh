@@ -27,8 +27,7 @@ GB_INLINE bool is_one_piece(const Rows& rows, int n_merged, int row) {
 // Cell i of a row, summed over its pieces and over `n_merged` channels.
 GB_INLINE float merge_pieces(const float* pieces, const Rows& rows, int width, int n_merged,
                              double* carry, long long merged, int row, int i) {
-    if (is_one_piece(rows, n_merged, row))
-        return pieces[(merged * rows.n_rows + row) * width + i];
+    if (is_one_piece(rows, n_merged, row)) return pieces[(merged * rows.n_rows + row) * width + i];
     double total = 0;
     for (long long channel = merged * n_merged; channel < (merged + 1) * n_merged; ++channel)
         total += close_row(rows, row, carry + channel * width + i, [&](int r) {

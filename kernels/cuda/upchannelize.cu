@@ -70,7 +70,9 @@ extern "C" __global__ void __launch_bounds__(THREADS)
 #pragma unroll 1
     for (unsigned r = b; r < OUTER; r += INNER)
         dft<INNER, 0, float>(
-            [&](int n) { return n ? tile[r][n][place] * roots[n * (2 * r + HALF_BIN)] : tile[r][0][place]; },
+            [&](int n) {
+                return n ? tile[r][n][place] * roots[n * (2 * r + HALF_BIN)] : tile[r][0][place];
+            },
             [&](int q, Voltage x) { write(r + OUTER * q, x); });
 #endif
 }

@@ -45,8 +45,8 @@ inline float multiply_add_subnormal(float a, float b, float c) { return double(a
 inline unsigned short to_float16(float value) {
     const float size = fabsf(value);
     const int exponent = size < 0x1p-14f ? -14 : ilogbf(size);
-    const int bits = size < 65520 ? (exponent + 14) * 1024 + lrintf(ldexpf(size, 10 - exponent))
-                                  : 0x7c00;
+    const int bits =
+        size < 65520 ? (exponent + 14) * 1024 + lrintf(ldexpf(size, 10 - exponent)) : 0x7c00;
     return bits | (value < 0 ? 0x8000 : 0);
 }
 
@@ -78,7 +78,8 @@ struct Fiber {
 };
 
 // Number 0 is __syncthreads(). TSan sees threads as synchronized only through `meetings`: all who
-// arrive release one, and those who wait acquire it. Turns that follow each other use different ones.
+// arrive release one, and those who wait acquire it. Turns that follow each other use different
+// ones.
 struct Barrier {
     unsigned long turn;  // how often it has opened
     unsigned n_arrived;
@@ -180,7 +181,8 @@ UNCHECKED bool run_block(unsigned threads) {
         }
     }
     WITH_TSAN(__tsan_acquire(&ends);)
-    for (unsigned thread = 0; thread < threads; ++thread) has_failed |= !fibers[thread].has_returned;
+    for (unsigned thread = 0; thread < threads; ++thread)
+        has_failed |= !fibers[thread].has_returned;
     for (const Barrier& barrier : barriers) has_failed |= barrier.n_arrived > 0;
     return !has_failed;
 }

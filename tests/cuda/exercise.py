@@ -1,6 +1,6 @@
 """Runs every CUDA kernel on the emulator against the direct sum, in a process of its own, so that
-a sanitizer can be loaded. With arguments OLD NEW N it runs only the fused kernel, with the Nth
-OLD in its source replaced."""
+a sanitizer can be loaded. With arguments FILE OLD NEW N it runs only one file's kernels, with the
+Nth OLD in that source replaced."""
 
 import sys
 from pathlib import Path
@@ -22,7 +22,7 @@ SKY = unit_vectors(rng.uniform(-0.6, 0.6, (5, 2)))
 SMALL = gb.AntennaArray([[0, 0, 0], [1, 2, 0], [1, 2, 0], [0, 4, 1]], rng.normal(size=(3, 3)))
 
 
-def run(array, sample_format, n_times, taps=None, fused=True, **options):
+def run(array, sample_format, n_times, taps=None, fused=True, precision="single", **options):
     n = len(getattr(array, "positions", array))
     values, packed = random_samples(rng, (n_times, 2, 2, n), sample_format)
     options |= {"gains": noise(rng, 2, 2, n), "channel_width": 1e6}
@@ -37,28 +37,49 @@ def run(array, sample_format, n_times, taps=None, fused=True, **options):
         fused=fused,
         backend="cuda",
         self_check=False,
-        tile_bytes=2**14,
+        tile_bytes=options.pop("tile_bytes", 2**14),
+        precision=precision,
         **options,
     )
     parts = [map(fake_cupy.asarray, (packed[s], mask[s])) for s in (np.s_[:1], np.s_[1:])]
     found = np.concatenate([engine.process(x, mask=keep).get() for x, keep in parts])
     options["fft_shape"] = engine.fft_shape
     expected, _ = direct_sum(array, BAND, values, mask=mask, **options)
-    assert_close(found, expected, 1e-5 + 10 * engine.regridding_error)
+    assert_close(found, expected, engine._plan.tolerance + 10 * engine.regridding_error)
 
 
 def edit(code):
-    old, new, index = sys.argv[1:]
+    file, old, new, index = sys.argv[1:]
     pieces = code.split(old)
     head, tail = pieces[: int(index) + 1], pieces[int(index) + 1 :]
-    return old.join(head) + new + old.join(tail) if tail else code
+    is_wanted = f" {FIRST_KERNELS[file]}(" in code.replace("\n", " ").split("__global__")[1]
+    return old.join(head) + new + old.join(tail) if is_wanted else code
 
 
+FIRST_KERNELS = {"fused": "fused", "chain": "chain", "nufft": "nufft", "counting": "keep_spectra"}
+files = sys.argv[1:2] or list(FIRST_KERNELS)
+many = unit_vectors(rng.uniform(-0.6, 0.6, (300, 2)))
 if sys.argv[1:]:
     fake_cupy.faults["edit"] = edit
-# Two passes along the rows, several groups of threads, and tasks that do not fill the block.
-run(gb.AntennaArray.grid((2, 35), (1, 1)), "offset4-real-high", 41, time_average=40)
+if "fused" in files:
+    # Two passes along the rows, several groups of threads, and tasks that do not fill the block.
+    run(gb.AntennaArray.grid((2, 35), (1, 1)), "offset4-real-high", 41, time_average=40)
+if "chain" in files:
+    # Two groups, an odd span, empty cells, idle threads of both kinds, and means written at once.
+    holed = gb.AntennaArray(np.indices((15, 6)).reshape(2, -1).T[5:81], np.eye(3)[:2])
+    run(holed, "int4-real-low", 90, upchannelize=10, pfb_taps=2, time_average=3, tile_bytes=2**20)
+if "nufft" in files:
+    run(gb.AntennaArray.grid((6, 24), (1, 1)), "offset4-real-high", 3, directions=many)
+if "counting" in files:
+    run(SMALL, "int8", 300, time_average=70, channel_average=2, tile_bytes=2**22)
 if not sys.argv[1:]:
+    run(
+        gb.AntennaArray(np.indices((2, 3, 11)).reshape(3, -1).T, np.eye(3)),
+        "int8",
+        3,
+        directions=many,
+    )
+    run(gb.AntennaArray.grid((2, 35), (1, 1)), "int16", 13, upchannelize=4, precision="half")
     run(gb.AntennaArray.line(150, 1), "complex", 9, time_average=4, polarization="separate")
     run(gb.AntennaArray.grid((9, 10), (1, 1)), "int8", 9, time_average=4, polarization="stokes")
     # The upchannelizer in two passes, and in one.
@@ -82,15 +103,13 @@ if not sys.argv[1:]:
         directions=gb.direction_grid([0, 0.1, 0.2, 0.5], [0.2, 0.3, -0.1]),
     )
     run(gb.AntennaArray.line(12, 1), "complex", 3, directions=SKY, taps=9)
-    # The non-uniform FFT, in shared memory and in a scratch buffer.
-    many = unit_vectors(rng.uniform(-0.6, 0.6, (300, 2)))
-    run(gb.AntennaArray.grid((2, 35), (1, 1)), "offset4-real-high", 3, directions=many)
+    # The non-uniform FFT in a scratch buffer.
     run(
         gb.AntennaArray([[0, 0], [9, 3], [20, 44]], np.eye(3)[:2]),
         "int8",
         1,
         directions=many,
-        fft_shape=(45, 90),
+        fft_shape=(75, 90),
     )
     # Off a lattice: by direct sums, and by correlating first.
     run(SMALL.positions, "int8", 9, directions=SKY, upchannelize=2)

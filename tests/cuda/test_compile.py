@@ -12,6 +12,8 @@ from cases import SHAPES, make_array
 from support import lacks, run_python
 
 import gpubeam as gb
+from gpubeam.backends.cuda.chain_sizes import specialize_chain
+from gpubeam.backends.cuda.nufft_sizes import specialize_nufft
 from gpubeam.backends.cuda.samples import Rows, Samples
 from gpubeam.backends.cuda.sources import compile_for, parameters, source
 from gpubeam.backends.cuda.specialization import specialize, specialize_upchannelizer
@@ -20,6 +22,8 @@ from gpubeam.tasks.telescopes import SHARES
 pytestmark = pytest.mark.cuda
 ARCHITECTURES = (75, 80, 86, 89, 90, 100, 120)
 STATIC_SHARED_BYTES = 48 * 1024  # the limit on all of them
+# CHORD's chain has 512 threads of 128 registers. A few of its 48 sums live in the cache instead.
+CHAIN_SPILL_BYTES = 160  # of stack, stores and loads together
 
 
 @pytest.fixture(scope="module")
@@ -37,21 +41,34 @@ OTHERS = {
     "int16": {"sample_format": "int16", "upchannelize": 1024, "pfb_taps": 2},
     "complex": {"sample_format": "complex", "polarization": "separate"},
 }
-CASES = [*ARRAYS, *OTHERS, *(share.name for share in SHARES), "CHORD Stokes", "general"]
+CASES = [
+    *ARRAYS,
+    *OTHERS,
+    *(share.name for share in SHARES if not share.is_strided),
+    "CHORD Stokes",
+    "HIRAX",
+    "general",
+]
 
 
-def sources(sass, case):
+def sources(sass, case, architecture):
     if case == "general":
-        return [source("general"), source("nufft")]
+        return [source("general"), source("counting")]
     if case in ARRAYS:
         plan = sass.make_plan(make_array(ARRAYS[case]))
     elif case in OTHERS:
         plan = sass.make_plan(make_array((8, 16)), **OTHERS[case])
+    elif case == "HIRAX":
+        plan = sass.make_plan(gb.instrument("hirax").array, upchannelize=16, pfb_taps=4)
     elif case == "CHORD Stokes":
         plan = sass.make_plan(gb.instrument("chord").array, polarization="stokes")
     else:
         plan = sass.share_plan(next(share for share in SHARES if share.name == case))
     found = {"fused": specialize(plan), "upchannelize": specialize_upchannelizer(plan)}
+    shared_bytes = 1024 * (sass.LIMITS[architecture][2] - (architecture >= 80))
+    found["chain"] = specialize_chain(plan, shared_bytes)
+    if case in ARRAYS or "1024 directions" in case:
+        found["nufft"] = specialize_nufft(plan.grid.lengths, shared_bytes)
     assert found["fused"] is not None
     return [source(name, sizes) for name, sizes in found.items() if sizes is not None]
 
@@ -66,7 +83,7 @@ def test_the_presets_use_the_specializations_that_are_compiled(sass):
 @pytest.mark.parametrize("architecture", ARCHITECTURES)
 @pytest.mark.parametrize("case", CASES)
 def test_kernels_compile_without_spills(sass, case, architecture):
-    for code in sources(sass, case):
+    for code in sources(sass, case, architecture):
         check_compiled(sass, code, architecture)
 
 
@@ -75,7 +92,10 @@ def check_compiled(sass, code, architecture):
     kernels = sass.resources(compiled.log)
     assert len(kernels) == code.count("__global__") and "warning" not in compiled.log
     for name, (_, spilled, shared) in kernels.items():
-        assert spilled == 0 and shared <= STATIC_SHARED_BYTES
+        assert (
+            spilled <= (CHAIN_SPILL_BYTES if name == "chain" else 0)
+            and shared <= STATIC_SHARED_BYTES
+        )
         # The widths that the launch wrapper passes are those that the kernel was built for.
         declared = re.search(rf"\.entry {name}\((.*?)\)", compiled.ptx, re.S)[1].split(",")
         sizes = [

@@ -3,27 +3,35 @@
 import numpy as np
 import pytest
 import traffic
-from cases import CHORD_TO_SKY
 
 import gpubeam as gb
-from gpubeam.tasks.telescopes import SHARES
+from gpubeam.tasks.telescopes import CHORD, SHARES
 
 pytestmark = pytest.mark.cuda
 
 
+# Bytes moved for an input byte. Fine channels that are stored take 16 of them, or 8 in 16 bits.
+TRAFFIC = {
+    "CHORD upchannelized": (2, 3),
+    "CHORD in two kernels": (17, 20),
+    "CHORD to 1024 directions": (3, 5),
+    "CHIME upchannelized": (17, 19),
+    "CHIME in half precision": (9, 11),
+    "CHIME Stokes": (1, 2),
+    "CASM to 1024 directions": (2, 4),
+}
+
+
 @pytest.mark.parametrize("share", SHARES, ids=lambda share: share.name)
 def test_few_launches_and_bounded_memory(double, share):
-    found = traffic.count(double, share)
-    assert double.events["fused"] == 1 and double.events["fft"] == 0
+    found, (fewest, most) = traffic.count(double, share), TRAFFIC[share.name]
+    assert double.events["fused"] + double.events["chain"] == 1 and double.events["fft"] == 0
     assert 3 <= found["launches"] <= 8 and found["allocations"] == 0
-    assert found["memory"] < 2e9
-    # Fine channels are written and read once, as complex64.
-    assert (17 < found["bytes"] < 20) if "upchannelize" in share.options else found["bytes"] < 4
+    assert found["memory"] < 2e9 and fewest < found["bytes"] < most
 
 
-def test_chord_to_arbitrary_directions(double):
-    found = traffic.count(double, CHORD_TO_SKY)
-    assert double.events["nufft"] == 1 and found["launches"] <= 10 and found["memory"] < 2e9
+def test_a_chain_takes_no_memory_for_fine_channels(double):
+    assert traffic.count(double, CHORD)["memory"] < 1e8
 
 
 def test_a_given_tile_bytes_still_bounds_the_work_buffers(double):

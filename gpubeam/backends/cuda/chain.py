@@ -24,6 +24,8 @@ class Chain:
     def __init__(self, plan: Plan, sizes: ChainSizes) -> None:
         self._sizes, grid = sizes, plan.grid
         row, column = np.unravel_index(grid.cells, grid.extents)
+        if sizes.span % 4 == 0:  # the same as place_of_cell in kernels/cuda/chain_beams.cuh
+            column = column % 4 * (sizes.span // 4) + column // 4
         filled = row * sizes.pitch + column
         all_cells = np.add.outer(np.arange(sizes.rows) * sizes.pitch, np.arange(sizes.span))
         places = np.concatenate([filled, np.setdiff1d(all_cells, filled)])
@@ -33,7 +35,8 @@ class Chain:
 
     def takes(self, block: Samples) -> bool:
         """The kernel is compiled for the step in time of a contiguous block."""
-        return block.in_words and block.time_stride == self._sizes.time_stride
+        is_contiguous = block.in_words and block.time_stride == self._sizes.time_stride
+        return is_contiguous or block.n_times == 0
 
     def __call__(
         self, stretches: Stretches, keep: Samples, rows: Rows, gains: Any, pieces: Any, means: Means

@@ -81,7 +81,7 @@ def _with_groups(plan: Plan, groups: int) -> ChainSizes:
     return ChainSizes(
         rows=rows,
         span=span,
-        pitch=2 * (span + span % 2) + 2,
+        pitch=2 * (span + span % 2) + 6,  # an odd number of pairs, with few clashes of banks
         transposed=plan.grid.fft_order is not None,
         antennas=layout.n_antennas,
         pols=1 if plan.products == SEPARATE else layout.n_pol,

@@ -11,6 +11,7 @@ LANES = 16  # threads whose 8-byte loads shared memory serves together
 FEWEST_BUSY_LANES = 12  # for it to pay to leave the others idle
 MOST_SHARED_BYTES = 99 * 1024  # A larger grid would not pass through the registers.
 VALUES_PER_THREAD = 12
+THREADS_IN_PAIRED_BLOCKS = 256  # More would leave two blocks on an SM too few registers.
 
 
 class NufftSizes(NamedTuple):
@@ -76,6 +77,6 @@ def specialize_nufft(lengths: Shape, shared_bytes: int) -> NufftSizes:
         class_axis=class_axis,
         room=room,
         in_shared=in_shared,
-        threads=min(threads, 384) if fits_twice else threads,
+        threads=min(threads, THREADS_IN_PAIRED_BLOCKS) if fits_twice else threads,
         blocks=2 if fits_twice else 1,
     )
