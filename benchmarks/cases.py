@@ -6,7 +6,7 @@ from functools import cached_property
 import numpy as np
 
 import gpubeam as gb
-from gpubeam.tasks.telescopes import CHIME, CHIME_STOKES, CHORD, CHORD_TO_SKY
+from gpubeam.tasks.telescopes import CHIME, CHIME_STOKES, CHORD, CHORD_TO_SKY, SCATTERED
 
 SHAPES = [(256,), (4, 256), (32, 32), (24, 24)]
 AXIS_ORDERS = {
@@ -16,6 +16,7 @@ AXIS_ORDERS = {
     "DSA-110": ("time", "antenna", "channel", "pol"),
 }
 VARIANTS = ["int8", "complex", "LWA", "GUPPI", "DSA-110"]
+SKY = SCATTERED
 CPU_SHARES = [
     replace(share, n_channels=4, n_samples=3072)
     for share in (CHIME, CHORD, CHORD_TO_SKY, CHIME_STOKES)

@@ -5,7 +5,7 @@ from pathlib import Path
 from statistics import median
 
 import pytest
-from cases import AXIS_ORDERS
+from cases import AXIS_ORDERS, SKY
 from test_workloads import workload
 
 import gpubeam as gb
@@ -13,7 +13,6 @@ from gpubeam.geometry.directions import with_up
 from gpubeam.geometry.sky import to_equatorial
 from gpubeam.io.recordings.guppi.header import format_cards
 from gpubeam.io.tables.vectors import COSINES, EQUATORIAL, format_table
-from gpubeam.tasks.telescopes import SCATTERED
 
 pytestmark = pytest.mark.skipif(sys.platform != "linux", reason="memory is read from /proc")
 RUN = "run obs.0000.raw --instrument chime --time-average 384 --backend native -o x.h5 --overwrite"
@@ -53,7 +52,7 @@ def write_chime(n_channels, seconds):
     for number in range(round(seconds / chime.sample_time / 3072)):
         Path(f"obs.{number:04d}.raw").unlink(missing_ok=True)
         Path(f"obs.{number:04d}.raw").hardlink_to("block")
-    directions = with_up(SCATTERED)
+    directions = with_up(SKY)
     Path("fixed.csv").write_bytes(format_table("beam", COSINES, SKY))
     Path("sky.csv").write_bytes(
         format_table("beam", EQUATORIAL, to_equatorial(chime.site, directions, 60676.0))

@@ -38,9 +38,7 @@ def command(device: int | None, time_average: int, as_json: bool) -> int:
     timings = []
     if gpu is not None:
         show(f"\nTime over real time on {gpu}; below 1 keeps up")
-        show(
-            f"{'share of one GPU':<40}{'result':<8}{'error':<9}{'host':<8}{'in all':<8}ns a snapshot"
-        )
+        show(f"{'share of one GPU':<40}result  error    host    in all  ns a snapshot")
         for timing in time_shares():
             timings.append(timing)
             show(_describe_timing(timing))

@@ -4,10 +4,10 @@
 
 #include "samples.cuh"
 
-// sums[b] += |Σ_n x[n] exp(-2πi n b / 2N)|² for b < 2N. One cell has only one beam.
+// sums[b] += |Σ_n x[n] exp(-2πi n b / 2N)|² for b < 2N.
 template <int N>
 GB_INLINE void add_powers(const Voltage (&x)[N], float* sums) {
-    unroll<(N > 1 ? 2 : 1)>([&](auto half) {
+    unroll<2>([&](auto half) {
         constexpr int HALF = decltype(half)::value;
         dft<N, HALF, float>(
             [&](int n) { return x[n]; },

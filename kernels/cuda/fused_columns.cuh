@@ -13,16 +13,28 @@ struct Column {
     float sums[ROW_BEAMS];
 
     GB_INLINE void add(const Voltage (&x)[ROWS]) {
-        unroll<(LAYERS > 1 ? 2 : 1)>([&](auto half) {
+        unroll<(ROWS > 1 ? 2 : 1)>([&](auto half) {
             constexpr int HALF = decltype(half)::value;
-            Voltage layers[LAYERS][LAYER_ROWS];
-            unroll<LAYER_ROWS>([&](auto row) {
-                dft<LAYERS, HALF, float>([&](int n) { return x[n * LAYER_ROWS + row.value]; },
-                                         [&](int k, Voltage y) { layers[k][row.value] = y; });
-            });
-            unroll<LAYERS>([&](auto k) {
-                add_powers(layers[k.value], sums + (2 * k.value + HALF) * LAYER_BEAMS);
-            });
+            if constexpr (LAYERS > 1)
+                add_layers<HALF>(x);
+            else
+                dft<ROWS, HALF, float>([&](int row) { return x[row]; },
+                                       [&](int k, Voltage y) {
+                                           sums[2 * k + HALF] = add_power(sums[2 * k + HALF], y);
+                                       });
+        });
+    }
+
+    // The even or the odd beams across the layers, and for each of them all those along a layer.
+    template <int Half>
+    GB_INLINE void add_layers(const Voltage (&x)[ROWS]) {
+        Voltage layers[LAYERS][LAYER_ROWS];
+        unroll<LAYER_ROWS>([&](auto row) {
+            dft<LAYERS, Half, float>([&](int n) { return x[n * LAYER_ROWS + row.value]; },
+                                     [&](int k, Voltage y) { layers[k][row.value] = y; });
+        });
+        unroll<LAYERS>([&](auto k) {
+            add_powers(layers[k.value], sums + (2 * k.value + Half) * LAYER_BEAMS);
         });
     }
 
