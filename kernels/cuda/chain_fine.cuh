@@ -24,8 +24,9 @@ GB_INLINE float fold_nibbles(const unsigned (&words)[TAPS], Indices<Tap...>) {
     constexpr unsigned TO_OFFSET_BINARY = sign_flips(ENCODING) ? 0 : 0x88888888u;
     constexpr float WEIGHTS[] = {
         float(Sign * WINDOW_OF[Tap * FINE + N] * FOLDED_UNIT * 0x1p149 / (1 << PLACE))...};
+    // Offset binary writes zero as 8. The host rounds WINDOW so that this offset cancels exactly.
     constexpr float OF_ZEROS = -8 * Sign * FOLDED_UNIT * (WINDOW_OF[Tap * FINE + N] + ...);
-    float sum = OF_ZEROS;  // In offset binary, zero is written as 8.
+    float sum = OF_ZEROS;
     unroll<TAPS>([&](auto tap) {
         constexpr float WEIGHT = WEIGHTS[decltype(tap)::value];
         const unsigned nibble = ((words[tap.value] >> SHIFT) ^ TO_OFFSET_BINARY) & 15u << PLACE;

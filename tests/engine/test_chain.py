@@ -39,6 +39,16 @@ def test_real_instruments(run, name):
     run(gb.instrument(name).array, 170, BAND[:1], cuts=[70], time_average=2, **options)
 
 
+def test_samples_that_are_nearly_all_zero_are_as_accurate(each_backend, rng):
+    array = gb.instrument("chord").array
+    options = {"upchannelize": 16, "pfb_taps": 4, "channel_width": 1e6}
+    values = (rng.random((64, 1, 1, 512)) < 0.001).astype(np.uint8)
+    engine = each_backend.build(array, BAND[:1], sample_format="int4-real-low", **options)
+    beams = each_backend.get(engine.process(each_backend.put(values)))
+    expected, _ = direct_sum(array, BAND[:1], values + 0j, fft_shape=engine.fft_shape, **options)
+    assert_close(beams, expected)
+
+
 @pytest.mark.parametrize(
     "options",
     [

@@ -2,6 +2,8 @@
 
 from typing import NamedTuple
 
+import numpy as np
+
 from gpubeam.backends.cuda.specialization import find_spans, why_not_fused
 from gpubeam.backends.plan import SEPARATE, STOKES_LINEAR, Plan
 from gpubeam.geometry.grid import is_smooth
@@ -14,6 +16,8 @@ MOST_THREADS, MOST_ROWS, MOST_SPAN, MOST_PLANES = 512, 24, 32, 8
 MOST_GROUPS, FEWEST_PLANES = 4, 4
 LONGEST_SPECTRUM = 128  # samples, whose loads are all unrolled
 FEWEST_ANTENNAS = 64
+FLOAT32_DIGITS = 24
+ROOM_FOR_ROUNDING = 1.001
 
 
 class ChainSizes(NamedTuple):
@@ -90,13 +94,26 @@ def _with_groups(plan: Plan, groups: int) -> ChainSizes:
         time_stride=layout.sample_bytes,
         fine=plan.n_fine,
         taps=plan.pfb_taps,
-        window=tuple(plan.real_window.tolist()),
+        window=_exactly_summable_window(plan),
         descending=plan.descending,
         groups=groups,
         producers=producers,
         consumers=consumers,
         blocks=MOST_THREADS // (producers + consumers),
     )
+
+
+def _exactly_summable_window(plan: Plan) -> tuple[float, ...]:
+    """The window, rounded so that float32 holds every sum over taps of weight × sample exactly.
+
+    The kernel takes the samples' offset of 8 out of such a sum. A rounding error in that would be
+    the same at every antenna, and so show in weak data as a source at the zenith.
+    """
+    window = plan.real_window.astype(np.float64).reshape(plan.pfb_taps, plan.n_fine)
+    largest_sum = 8 * np.abs(window).sum(axis=0)
+    _, exponent = np.frexp(largest_sum * ROOM_FOR_ROUNDING)
+    step = np.ldexp(1.0, exponent - FLOAT32_DIGITS)
+    return tuple((np.round(window / step) * step).ravel().tolist())
 
 
 def _whole_warps(n_threads: int) -> int:
