@@ -1,6 +1,7 @@
 """Compares a back end with `numpy` on a few small blocks, before it is trusted."""
 
 from collections.abc import Iterable
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -10,7 +11,7 @@ from gpubeam.backends.cpu.backend import HostBackend
 from gpubeam.backends.cpu.numpy_transforms import NumpyTransforms
 from gpubeam.backends.cpu.pairs import PairTransforms
 from gpubeam.backends.cpu.tied import NumpyTied
-from gpubeam.backends.plan import PairPlan, Resources
+from gpubeam.backends.plan import PairPlan, Plan, Resources
 from gpubeam.dtypes import ComplexArray, FloatArray, Shape
 from gpubeam.geometry.directions import as_directions
 from gpubeam.geometry.grid import lag_shape
@@ -40,6 +41,40 @@ def compare_beams(backend: Backend, shaper: Shaper) -> None:
     reference = HostBackend(plan, Resources(), NumpyTransforms(plan, 1))
     n_times = (2 * plan.time_average + plan.pfb_taps) * plan.n_fine + 1
     _compare(backend, reference, plan.layout, n_times, pairs, plan.tolerance)
+
+
+def compare_first_channels(backend: Backend, first: Plan, shaper: Shaper) -> None:
+    """For kernels that are compiled for their number of channels, and so have no small copy.
+
+    `first` is the back end's plan with only its first few channels.
+    """
+    shaping = shaper.for_directions(None)
+    reference = HostBackend(first, Resources(), NumpyTransforms(first, 1))
+    n_times = (2 * first.time_average + first.pfb_taps) * first.n_fine + 1
+    narrowed = _Narrowed(backend, first)
+    _compare(narrowed, reference, first.layout, n_times, [(shaping, shaping)] * 2, first.tolerance)
+
+
+@dataclass(frozen=True)
+class _Narrowed:
+    """Takes blocks of a few channels, and repeats them over all the channels of a back end."""
+
+    backend: Backend
+    few: Plan
+
+    @property
+    def name(self) -> str:
+        return self.backend.name
+
+    def process(
+        self, block: Any, mask: Any, out: None, stream: None, gains: Any, shaping: Shaping
+    ) -> Any:
+        layout = self.backend.plan.layout
+        repeats = np.arange(layout.n_channels) % self.few.layout.n_channels
+        if "channel" in layout.axes:
+            block = block.take(repeats, axis=layout.axes.index("channel"))
+        found = self.backend.process(block, mask[:, repeats], out, stream, gains[repeats], shaping)
+        return found[:, : self.few.n_outputs]
 
 
 def compare_pairs(backend: Backend) -> None:

@@ -152,7 +152,8 @@ beam_options = panel(
         "--precision",
         type=click.Choice(PRECISIONS),
         default="single",
-        help="half lets a GPU store fine channels in 16 bits, for errors under 1e-3 of the peak.",
+        help="half lets a GPU store fine channels in 16 bits, for errors under 1e-3 of the "
+        "brightest beam on the sky.",
     ),
     flag(
         "--fft-shape",

@@ -52,6 +52,10 @@ def command(**values: Any) -> None:
         facts["path on a GPU"] = (
             f"general, since {plan.why_general}" if plan.why_general else "fused"
         )
+    if beams.upchannelize > 1:
+        facts["fine channels on a GPU"] = (
+            "never stored, if blocks are contiguous" if plan.is_chained else "stored in its memory"
+        )
     if beams.directions is not None:
         facts["regridding"] = plan.regridding
     if plan.pointing_seconds is not None:

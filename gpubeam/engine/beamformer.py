@@ -99,7 +99,8 @@ class Beamformer(AveragingEngine):
         1 / (upchannelize × sample_time) apart.
     precision
         "single" keeps errors under 1e-5 of the peak. "half" allows 1e-3 where that is faster: a
-        GPU then stores the fine channels of integer samples in 16 bits.
+        GPU then stores the fine channels of integer samples in 16 bits. The peak is the brightest
+        beam on the sky, whether or not `directions` has it.
     fft_shape
         The FFT's length on each axis. The default is a fast one of at least 2N - 1.
     sample_format, axes, conjugate
@@ -290,7 +291,8 @@ class Beamformer(AveragingEngine):
         plan = plan_for(plan, self._weights()) if isinstance(plan, PairPlan) else plan
         n_channels, n_inputs = plan.layout.n_channels, self._gains[0].size
         n_sums = n_channels * plan.sums_per_channel * plan.n_products * (plan.time_average > 1)
-        n_held = (plan.spectrum_length - 1) * n_channels * n_inputs
+        # A GPU has as much room again, where it completes the spectra that they begin.
+        n_held = 2 * (plan.spectrum_length - 1) * n_channels * n_inputs
         return {
             "weights": self._pointing.shaping.weight_bytes,
             "gains": 8 * n_channels * n_inputs,

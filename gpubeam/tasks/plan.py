@@ -4,6 +4,8 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 
 from gpubeam.backends.choice import why_not
+from gpubeam.backends.cuda.chain_sizes import specialize_chain
+from gpubeam.backends.cuda.nufft_sizes import MOST_SHARED_BYTES
 from gpubeam.backends.cuda.specialization import describe_general_path
 from gpubeam.dtypes import FloatArray, Shape
 from gpubeam.geometry.array import AntennaArray
@@ -45,6 +47,7 @@ class Forecast:
     sidelobe_level: float | None  # dB
     position_loss: float  # from the antennas' distances to their cells
     why_general: str | None  # the reason that a GPU takes the general path, and its cost
+    is_chained: bool  # whether a GPU upchannelizes contiguous blocks without storing the result
     regridding: str
     regridding_error: float
     smearing_loss: float
@@ -98,6 +101,7 @@ def forecast(
         sidelobe_level=sidelobe_level(antennas, window=window, taper=taper) if shapes else None,
         position_loss=antennas.position_loss(band.frequencies.max()) if is_off_lattice else 0.0,
         why_general=describe_general_path(engine._plan) if engine.fft_shape else None,
+        is_chained=specialize_chain(engine._plan, MOST_SHARED_BYTES) is not None,
         regridding=engine.regridding,
         regridding_error=engine.regridding_error,
         smearing_loss=engine.smearing_loss,

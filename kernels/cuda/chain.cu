@@ -15,15 +15,17 @@
 #include "sums.cuh"
 
 constexpr int PLANES = FINE / GROUPS, THREADS = PRODUCERS + CONSUMERS;
-// The tile is (plane, row, PITCH). A row's first SPAN values are its cells. After its transform
-// they are its even beams, and its odd beams lie from ODD_BEAMS on.
+// The tile is (plane, row of the grid, PITCH). A row's first SPAN values are its cells. After its
+// transform they are its even beams, and its odd beams lie from ODD_BEAMS on. Neither cells nor
+// beams are in their natural order; chain_beams.cuh says why.
 constexpr int ODD_BEAMS = SPAN + SPAN % 2, PLANE = ROWS * PITCH, BEAMS = 4 * ROWS * SPAN;
 
 enum Barrier { TILE_IS_FREE = 1, TILE_IS_FULL, CELLS_ARE_READ, ROWS_ARE_DONE };
 
 // What one block does.
 struct Work {
-    int group, first_pol, piece, row, channel, first_spectrum, n_steps;
+    int group, first_pol, piece, channel, first_spectrum, n_steps;
+    int row;  // of the output: one average in time, as in `Rows`
 
     GB_INLINE Work(const Rows& rows, int n_pol) {
         // Blocks that read the same samples are neighbours, so the cache serves all but the first.

@@ -14,7 +14,8 @@ struct alignas(16) Pair {
 // gpubeam/backends/cuda/chain.py.
 constexpr int place_of_cell(int cell) { return SPAN % 4 ? cell : cell % 4 * (SPAN / 4) + cell / 4; }
 
-// The even beams of a row, or the odd ones. Its other thread reads the same cells.
+// Two threads share each row: one makes its even beams and one its odd ones. Both must have read
+// the cells before either overwrites them.
 template <int Odd>
 GB_INLINE void transform_row(Pair* row, bool exists) {
     constexpr int N_PAIRS = ODD_BEAMS / 2;
@@ -28,10 +29,11 @@ GB_INLINE void transform_row(Pair* row, bool exists) {
     if (!exists) return;
 
     // Bins half a row apart come out of one butterfly. Stored as a pair as soon as both are
-    // ready, they free their registers at once. The counting is all done by the compiler.
+    // ready, they free their registers at once. So pair i holds bins i and i + N_PAIRS.
+    // `n_ready` costs nothing, since the DFT is unrolled and every `bin` is a constant.
     Voltage beams[ODD_BEAMS] = {};
     int n_ready[N_PAIRS] = {};
-    n_ready[N_PAIRS - 1] = SPAN % 2;
+    n_ready[N_PAIRS - 1] = SPAN % 2;  // With an odd SPAN, the last pair has only one bin.
     const auto store = [&](int bin, Voltage beam) {
         const int i = bin % N_PAIRS;
         beams[bin] = beam;
@@ -63,7 +65,7 @@ struct OwnColumn {
         exists = CONSUMERS == 2 * SPAN * PLANES || threadIdx.x < 2 * SPAN * PLANES;
         const unsigned slot = threadIdx.x % SPAN, odd = threadIdx.x / SPAN % 2;
         plane = exists ? threadIdx.x / (2 * SPAN) : 0;
-        const unsigned bin = slot / 2 + slot % 2 * (ODD_BEAMS / 2);
+        const unsigned bin = slot / 2 + slot % 2 * (ODD_BEAMS / 2);  // as transform_row pairs them
         beam = 2 * bin + odd;
         place = plane * PLANE + odd * ODD_BEAMS + slot;
     }

@@ -13,8 +13,9 @@ constexpr int PER_WORD = 4, HALF_BIN = FINE % 2 == 0;
 constexpr double WINDOW_OF[] = {WINDOW};
 
 // A word in which all but one nibble of the lowest 24 bits are cleared is already a float: the
-// subnormal one of 2^-149 times its bits. So decoding takes a single AND. The weights undo the
-// nibble's place, and all of that factor but FOLDED_UNIT, which would make them overflow.
+// subnormal one of 2^-149 times its bits. So decoding takes a single AND. To undo that, a weight
+// would need a factor of 2^149 / 2^place, which float32 cannot hold. So it has FOLDED_UNIT times
+// that, and the gains take FOLDED_UNIT out again.
 constexpr double FOLDED_UNIT = 0x1p-29;
 
 // Σ_tap window[tap U + N] × the nibble at `Bit` of each tap's word, times Sign × FOLDED_UNIT.

@@ -56,7 +56,7 @@ extern "C" __global__ void count_kept(int total, int n_lanes, Samples samples, R
     const int channel = team.result.peel(samples.n_channels), row = team.result.rest;
     const auto kept = [&](int time) { return samples.kept(time, channel); };
     const long long in_own = team.add_up(rows.start(row), rows.start(row + 1), rooms[0], kept);
-    const int open_start = row == 0 ? rows.start(count_callers(rows)) : rows.n_spectra;
+    const int open_start = row == 0 ? rows.start(count_closers(rows)) : rows.n_spectra;
     const long long in_open = team.add_up(open_start, rows.n_spectra, rooms[1], kept);
     if (!team.is_leader()) return;
     const long long count =

@@ -49,7 +49,7 @@ extern "C" __global__ void __launch_bounds__(THREADS, BLOCKS)
     load_sum(pieces, rows, n_products, n_merged, carry, channel, row, product, values);
     __syncthreads();
     refine(twiddles, filters, values);
-    if constexpr (CLASS_AXIS >= 0) lay_out_in_tiles(values);
+    if constexpr (TILED_AXIS >= 0) lay_out_in_tiles(values);
 
     const long long place =
         counts ? (long long)row * row_stride + channel : channel * rows.n_complete + row;

@@ -1,15 +1,17 @@
 // Step 3 of nufft.cu: each beam as a weighted sum of points of the fine grid.
 //
 // Beams lie anywhere, so their points would meet in the banks of shared memory. The grid is
-// therefore laid out in tiles of 4 × 8 points, one on each bank: 4 along the CLASS_AXIS, and 8
+// therefore laid out in tiles of 32 points, which lie on the 32 banks: 4 along the TILED_AXIS by 8
 // along the last. A beam's points cover every bank, and each thread of a warp starts on another
 // one and goes round. The host stores the weights in that order.
+//
+// A long axis has twice as many points as FFT beams. A short one keeps its beams as they are.
 
 constexpr int WIDTH_OF[3] = {WIDTHS}, N_ABSENT = 3 - N_AXES;
 constexpr int N_WEIGHTS = WIDTH_OF[0] + WIDTH_OF[1] + WIDTH_OF[2] - N_ABSENT;
-constexpr int POINTS_OF[3] = {POINTS};  // twice the length of a long axis
+constexpr int POINTS_OF[3] = {POINTS};
 constexpr int TILES_ALONG = (POINTS_OF[2] + 7) / 8;
-constexpr int TILES_ACROSS = (POINTS_OF[CLASS_AXIS == 0 ? 0 : 1] + 3) / 4;
+constexpr int TILES_ACROSS = (POINTS_OF[TILED_AXIS == 0 ? 0 : 1] + 3) / 4;
 
 // In floats, where the transform leaves a point. On the last axis the odd points are the
 // imaginary parts, and on another long axis they are in a later plane.
@@ -26,13 +28,13 @@ GB_INLINE unsigned transformed_offset(unsigned point) {
 template <int Axis>
 GB_INLINE unsigned tiled_offset(unsigned point) {
     if (Axis == 2) return point / 8 * 32 + point % 8;
-    if (Axis == CLASS_AXIS) return point / 4 * 32 * TILES_ALONG + point % 4 * 8;
+    if (Axis == TILED_AXIS) return point / 4 * 32 * TILES_ALONG + point % 4 * 8;
     return point * 32 * TILES_ALONG * TILES_ACROSS;
 }
 
 // Moves two points at a time, through the registers.
 GB_INLINE void lay_out_in_tiles(Voltage* values) {
-    constexpr int ACROSS = CLASS_AXIS == 0 ? 0 : 1, OTHER = 1 - ACROSS;
+    constexpr int ACROSS = TILED_AXIS == 0 ? 0 : 1, OTHER = 1 - ACROSS;
     constexpr int N_ALONG = POINTS_OF[2], N_ACROSS = POINTS_OF[ACROSS];
     constexpr int N_PAIRS = 16 * TILES_ALONG * TILES_ACROSS * POINTS_OF[OTHER];
     Voltage pairs[(N_PAIRS + THREADS - 1) / THREADS] = {};
@@ -65,7 +67,7 @@ struct Visits {
                 unsigned point = start + (i.value + first_visit(start)) % WIDTH;
                 point -= point < N_POINTS ? 0 : N_POINTS;
                 offsets[i.value] =
-                    CLASS_AXIS >= 0 ? tiled_offset<Axis>(point) : transformed_offset<Axis>(point);
+                    TILED_AXIS >= 0 ? tiled_offset<Axis>(point) : transformed_offset<Axis>(point);
                 weights[i.value] = table[(unsigned long long)(FIRST_WEIGHT + i.value) * n_beams];
             });
         }
@@ -73,8 +75,8 @@ struct Visits {
 
     // The same as _first_visits in gpubeam/backends/cuda/nufft.py.
     static GB_INLINE unsigned first_visit(unsigned start) {
-        if (CLASS_AXIS >= 0 && Axis == 2) return (threadIdx.x - start) % 8;
-        return Axis == CLASS_AXIS ? (threadIdx.x / 8 - start) % 4 : 0;
+        if (TILED_AXIS >= 0 && Axis == 2) return (threadIdx.x - start) % 8;
+        return Axis == TILED_AXIS ? (threadIdx.x / 8 - start) % 4 : 0;
     }
 };
 

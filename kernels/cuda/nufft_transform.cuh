@@ -12,7 +12,9 @@ constexpr int RADIX_OF[] = {RADICES}, N_DIGITS = sizeof RADIX_OF / sizeof(int);
 constexpr int LENGTH_OF[3] = {LENGTHS};  // An axis that is absent comes first, with length 1.
 constexpr int N_BEAMS = LENGTH_OF[0] * LENGTH_OF[1] * LENGTH_OF[2];
 constexpr int RUN = RADIX_OF[N_DIGITS - 1], PITCH = RUN | 1, N_RUNS = N_BEAMS / RUN;
-constexpr int PLANE = N_RUNS * PITCH;  // Each of the fine grid's PHASES has one.
+// A phase is a choice of the even or the odd points on each long axis but the last. Each of the
+// PHASES has a plane of its own.
+constexpr int PLANE = N_RUNS * PITCH;
 
 GB_INLINE unsigned padded(unsigned index) { return index / RUN * PITCH + index % RUN; }
 

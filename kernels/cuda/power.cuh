@@ -40,7 +40,7 @@ extern "C" __global__ void collect(int total, const float* pieces, Rows rows, in
                                    int n_merged, double* carry, float* sums) {
     Cell cell;
     if (cell.flat >= total) return;
-    const int i = cell.peel(width), row = cell.peel(count_callers(rows));
+    const int i = cell.peel(width), row = cell.peel(count_closers(rows));
     const float sum = merge_pieces(pieces, rows, width, n_merged, carry, cell.rest, row, i);
     if (rows.n_complete) sums[cell.flat] = sum;
 }

@@ -1,7 +1,8 @@
 // Upchannelization around cuFFT, and what every upchannelizer carries from block to block.
 
-// out[channel, spectrum, pol, antenna, u] = Σ_tap window[tap U + u] x[first + (spectrum + tap) U +
-// u]. Whatever the tile has room for beyond that is zeroed.
+// out[channel, spectrum, pol, antenna, u]
+//   = Σ_tap window[tap U + u] x[first + (spectrum + tap) U + u].
+// Whatever the tile has room for beyond that is zeroed.
 extern "C" __global__ void fold(int total, Samples held, Samples fresh, int first, int n_spectra,
                                 const Voltage* window, int n_fine, int n_taps, Voltage* out) {
     Cell cell;

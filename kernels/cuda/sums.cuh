@@ -5,8 +5,8 @@
 #include "samples.cuh"
 
 // The whole sum of a complete row of one channel, from add_up(row) and from the carry if the row
-// began earlier. A last row that is incomplete becomes the new carry. The caller for row 0 does
-// that, so that the carry is read and written by one thread; so row 0 must always have a caller.
+// began earlier. A last row that is incomplete becomes the new carry. The thread that closes row 0
+// does that too, so that only one thread reads and writes the carry.
 template <class Sum, class AddUp>
 GB_INLINE Sum close_row(const Rows& rows, int row, Sum* carry, AddUp&& add_up) {
     if (row > 0) return add_up(row);
@@ -15,10 +15,10 @@ GB_INLINE Sum close_row(const Rows& rows, int row, Sum* carry, AddUp&& add_up) {
     return sum;
 }
 
-// The rows that have a thread in a kernel that closes rows.
-GB_INLINE int count_callers(const Rows& rows) { return rows.n_complete ? rows.n_complete : 1; }
+// The threads that call close_row: one for each complete row, and one for row 0 in any case.
+GB_INLINE int count_closers(const Rows& rows) { return rows.n_complete ? rows.n_complete : 1; }
 
-// Whether a row's sum is just one piece, and its caller has nothing to do with the carry.
+// Whether a row's sum is just one piece, and closing it does not touch the carry.
 GB_INLINE bool is_one_piece(const Rows& rows, int n_merged, int row) {
     const bool meets_carry = row == 0 && (rows.resumes || rows.n_complete < rows.n_rows);
     return n_merged == 1 && rows.n_pieces == 1 && !meets_carry;

@@ -5,6 +5,7 @@ import pytest
 import traffic
 
 import gpubeam as gb
+from gpubeam.backends.cuda.specialization import why_not_fused
 from gpubeam.tasks.telescopes import CHORD, SHARES
 
 pytestmark = pytest.mark.cuda
@@ -50,21 +51,52 @@ def test_held_samples_stay_packed(each_backend):
         gb.AntennaArray.line(5, 1.0), [600e6, 601e6], upchannelize=16, sample_format="int4-real-low"
     )
     engine.process(each_backend.put(np.ones((31, 2, 1, 5), np.int8)))
-    assert engine._backend.save().held.nbytes == engine._memory()["held samples"] == 15 * 2 * 5
+    assert engine._backend.save().held.nbytes == 15 * 2 * 5
+    assert engine._memory()["held samples"] == 2 * 15 * 2 * 5
 
 
 def test_a_large_plan_on_the_general_path_says_why_and_at_what_cost(double, gpubeam):
     double.faults["dry"] = True
     band, options = 6e8 + 1e5 * np.arange(8), {"backend": "cuda", "self_check": False}
     array = gb.AntennaArray.grid((50, 60), (1, 1))
-    cost = "50×60 cells do not fit in one multiprocessor. Each sample then moves 192 bytes"
-    with pytest.warns(RuntimeWarning, match=cost):
+    cost = "50×60 cells do not fit in one multiprocessor. For each sample the FFT then moves 192 "
+    with pytest.warns(RuntimeWarning, match=cost) as caught:
         gb.Beamformer(array, band, **options)
+    assert caught[0].filename == __file__
+    with pytest.warns(RuntimeWarning, match=cost):
+        gb.Beamformer(array, band[:2], upchannelize=4, **options)
+    gb.Beamformer(gb.AntennaArray.line(32, 1), 6e8 + 1e5 * np.arange(1024), **options)
     gb.Beamformer(array, band, fused=False, **options)
     gb.Beamformer(array, band[:1], **options)
     assert (
-        "general, since --fft-shape is not even"
+        "general, since --fft-shape has a length that is odd"
         in gpubeam("plan --instrument chord --fft-shape 47,48").out
     )
     for name in ("casm", "chime", "chord", "hirax"):
         assert "fused" in gpubeam(f"plan --instrument {name}").out
+
+
+@pytest.mark.parametrize(
+    ("shape", "polarization", "reason"),
+    [
+        ((32, 45), "mean", None),
+        ((32, 45), "stokes", "the Stokes parameters of 32×45 cells do not fit"),
+        ((3, 6, 10), "mean", "the two shorter axes of 3×6×10 cells have more than 16 together"),
+        ((4, 4, 90), "mean", "4×4×90 cells do not fit"),
+        ((1, 1), "mean", "the lattice has under 64 cells"),
+    ],
+)
+def test_the_reason_for_the_general_path_is_the_true_one(shape, polarization, reason):
+    cells = np.indices(shape).reshape(len(shape), -1).T
+    array = gb.AntennaArray(cells, np.eye(3)[: len(shape)])
+    engine = gb.Beamformer(array, [6e8], n_pol=2, polarization=polarization, backend="numpy")
+    found = why_not_fused(engine._plan)
+    assert found is None if reason is None else found.startswith(reason)
+
+
+@pytest.mark.parametrize(
+    ("flags", "route"),
+    [("--upchannelize 16", "never stored"), ("--upchannelize 14", "stored in its memory")],
+)
+def test_plan_says_whether_a_gpu_stores_the_fine_channels(gpubeam, flags, route):
+    assert route in gpubeam(f"plan --instrument chord {flags}").out

@@ -124,3 +124,17 @@ def test_less_shared_memory_makes_more_groups(double):
     engine = gb.Beamformer(gb.instrument("chord").array, BAND, **options)
     engine.process(double.empty((32, 2, 2, 512), np.uint8))
     assert double.events["blocks of chain"] == 2 * 4
+
+
+@pytest.mark.cuda
+def test_the_chain_that_is_checked_is_the_one_that_will_run(double):
+    chains = set()
+
+    def note(code):
+        if "#define TIME_STRIDE" in code:
+            chains.add(code)
+        return code
+
+    double.faults["edit"] = note
+    gb.Beamformer(HOLED, 600e6 + 1e6 * np.arange(3), backend="cuda", **SMALL)
+    assert len(chains) == 1 and double.events["chain"] > 0

@@ -13,7 +13,7 @@ from gpubeam.backends.base import Backend, Carry
 from gpubeam.backends.cuda.averaging import Averager
 from gpubeam.backends.cuda.chain import Chain
 from gpubeam.backends.cuda.chain_sizes import specialize_chain
-from gpubeam.backends.cuda.counting import KeptCounter
+from gpubeam.backends.cuda.counting import CudaCounter
 from gpubeam.backends.cuda.feeder import BlockWork, Feeder
 from gpubeam.backends.cuda.guest import shared_bytes_per_block
 from gpubeam.backends.cuda.held import HeldSamples, Stretches
@@ -54,7 +54,7 @@ class CudaBackend(Backend):
             if resources.fused and resources.chained and self._summation.path == "fused":
                 sizes = specialize_chain(plan, shared_bytes_per_block())
                 self._chain = None if sizes is None else Chain(plan, sizes)
-            self._counter = KeptCounter(plan)
+            self._counter = CudaCounter(plan)
             self._averager = Averager(plan, self._regridder)
             self._gains = Tables(self._arrange_gains, "gains")
             self._pieces = Buffer("partial sums")  # as the summation writes them

@@ -16,7 +16,10 @@ from gpubeam.backends.plan import Plan
 
 
 class Chain:
-    """It writes the same pieces as a `Summation`, and is tiled by the same three figures."""
+    """It writes the same pieces as a `Summation`.
+
+    `snapshot_bytes`, `min_snapshots` and `enough_sums` mean what they do there.
+    """
 
     snapshot_bytes = 0
     min_snapshots = 4

@@ -23,7 +23,7 @@ def in_teams(name: str, total: int, n_terms: int, **arguments: Any) -> Step:
     )
 
 
-class KeptCounter:
+class CudaCounter:
     def __init__(self, plan: Plan) -> None:
         self._plan = plan
         # A kernel reads them only after one has written them, so they need no clearing.

@@ -45,7 +45,7 @@ class HeldSamples:
         )
 
     def extend(self, n_held: int, fresh: Samples) -> Steps:
-        """Copies the fresh samples that those spectra need, which begin among the held ones."""
+        """Appends enough fresh samples to complete every spectrum that begins among the held."""
         if n_held and fresh.n_times:
             n_wanted = self._seam_end(n_held) - n_held
             yield self._copy(fresh.times(0, min(n_wanted, fresh.n_times)), n_held)

@@ -50,9 +50,9 @@ class NufftKernel:
     def _first_visits(self, axis: int, starts: IntArray) -> IntArray:
         """(channel, beam) which of its points each beam visits first; see nufft_points.cuh."""
         sizes, beams = self._sizes, np.arange(starts.shape[1], dtype=np.int32)
-        if sizes.class_axis >= 0 and axis == sizes.n_axes - 1:
+        if sizes.tiled_axis >= 0 and axis == sizes.n_axes - 1:
             return (beams - starts) % 8
-        if axis + 3 - sizes.n_axes == sizes.class_axis:
+        if axis + 3 - sizes.n_axes == sizes.tiled_axis:
             return (beams // 8 - starts) % 4
         return np.zeros_like(starts)
 

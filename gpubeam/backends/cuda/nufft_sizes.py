@@ -9,7 +9,8 @@ from gpubeam.weights.nufft import oversampling, widths
 MAX_RADIX = 16
 LANES = 16  # threads whose 8-byte loads shared memory serves together
 FEWEST_BUSY_LANES = 12  # for it to pay to leave the others idle
-MOST_SHARED_BYTES = 99 * 1024  # A larger grid would not pass through the registers.
+# An A40's. More is not used, since a block lays out its whole grid anew through its registers.
+MOST_SHARED_BYTES = 99 * 1024
 VALUES_PER_THREAD = 12
 THREADS_IN_PAIRED_BLOCKS = 256  # More would leave two blocks on an SM too few registers.
 
@@ -22,9 +23,9 @@ class NufftSizes(NamedTuple):
     points: Shape  # of the fine grid
     widths: Shape  # the points that a beam uses
     radices: Shape  # of each axis in turn
-    phases: int
+    phases: int  # choices of even or odd points, on the long axes before the last
     lanes: int  # threads along a run
-    class_axis: int  # the one beside the last that is cut into tiles; -1 if there are none
+    tiled_axis: int  # the one beside the last that is cut into tiles; -1 if there are none
     room: int  # complex values that a block works in
     in_shared: bool  # or else in device memory
     threads: int
@@ -57,12 +58,12 @@ def specialize_nufft(lengths: Shape, shared_bytes: int) -> NufftSizes:
     run, phases = radices[-1], math.prod(oversampling(lengths)[:-1])
     transformed = phases * math.prod(lengths) // run * (run | 1)
 
-    class_axis = 0 if points[0] % 4 == 0 and points[1] % 4 != 0 else 1
-    n_tiles = -(-points[2] // 8) * -(-points[class_axis] // 4) * points[1 - class_axis]
+    tiled_axis = 0 if points[0] % 4 == 0 and points[1] % 4 != 0 else 1
+    n_tiles = -(-points[2] // 8) * -(-points[tiled_axis] // 4) * points[1 - tiled_axis]
     room = max(transformed, 16 * n_tiles)
     most_values = min(shared_bytes, MOST_SHARED_BYTES) // 8
     if len(lengths) == 1 or room > most_values:
-        class_axis, room = -1, transformed
+        tiled_axis, room = -1, transformed
     in_shared = room <= most_values
     threads = min(512, 128 * -(-room // (128 * VALUES_PER_THREAD)))
     fits_twice = in_shared and 2 * (8 * room + 1024) <= MOST_SHARED_BYTES
@@ -74,7 +75,7 @@ def specialize_nufft(lengths: Shape, shared_bytes: int) -> NufftSizes:
         radices=radices,
         phases=phases,
         lanes=LANES if run >= FEWEST_BUSY_LANES else run,
-        class_axis=class_axis,
+        tiled_axis=tiled_axis,
         room=room,
         in_shared=in_shared,
         threads=min(threads, THREADS_IN_PAIRED_BLOCKS) if fits_twice else threads,

@@ -1,16 +1,24 @@
 """Opens a CUDA back end only after a small copy of it has agreed with `numpy`."""
 
+import math
 import warnings
 from dataclasses import replace
 
 import cupy
 
-from gpubeam.backends.comparison import Mismatch, compare_beams, compare_pairs, compare_tied
+from gpubeam.backends.comparison import (
+    Mismatch,
+    compare_beams,
+    compare_first_channels,
+    compare_pairs,
+    compare_tied,
+)
 from gpubeam.backends.cuda.backend import CudaBackend
 from gpubeam.backends.cuda.chain_sizes import specialize_chain
 from gpubeam.backends.cuda.nufft_sizes import MOST_SHARED_BYTES
 from gpubeam.backends.cuda.pairs import CudaPairs
 from gpubeam.backends.cuda.specialization import (
+    MIN_CELLS,
     describe_general_path,
     specialize,
     specialize_upchannelizer,
@@ -21,14 +29,13 @@ from gpubeam.samples import Layout
 from gpubeam.weights import nufft
 from gpubeam.weights.shaping import Shaper
 
-MANY_BEAMS = 2**16  # FFT beams of all the channels, from which the general path gets a warning
+MANY_BEAMS = 2**16  # FFT beams of all fine channels, from which the general path gets a warning
 _FAILURES = (cupy.cuda.compiler.CompileException, Mismatch)
 
 
 def open_checked(plan: Plan, resources: Resources, shaper: Shaper) -> CudaBackend:
-    is_large = plan.layout.n_channels * plan.grid.size >= MANY_BEAMS
-    if resources.fused and is_large and (cost := describe_general_path(plan)):
-        warnings.warn(f"the GPU takes the general path, since {cost}", RuntimeWarning, stacklevel=5)
+    if resources.fused and _is_large(plan) and (cost := describe_general_path(plan)):
+        warnings.warn(f"the GPU takes the general path, since {cost}", RuntimeWarning, stacklevel=6)
     can_fuse = specialize(plan) or specialize_upchannelizer(plan) or nufft.suits(plan.grid)
     if resources.fused and can_fuse:
         try:
@@ -42,10 +49,16 @@ def open_checked(plan: Plan, resources: Resources, shaper: Shaper) -> CudaBacken
     return CudaBackend(plan, resources)
 
 
+def _is_large(plan: Plan) -> bool:
+    """Whether the general path is worth a warning. A small lattice has no other."""
+    n_beams = plan.layout.n_channels * plan.n_fine * plan.grid.size
+    return n_beams >= MANY_BEAMS and math.prod(plan.grid.extents) >= MIN_CELLS
+
+
 def _open_with_any_chain(plan: Plan, resources: Resources, shaper: Shaper) -> CudaBackend:
     if specialize_chain(plan, MOST_SHARED_BYTES):
         try:
-            _check(plan, resources, shaper)
+            _check_chain(plan, resources, shaper)
             return CudaBackend(plan, resources)
         except _FAILURES as error:
             _warn_of_failure("so fine channels go through the GPU's memory", error)
@@ -53,7 +66,7 @@ def _open_with_any_chain(plan: Plan, resources: Resources, shaper: Shaper) -> Cu
 
 
 def _warn_of_failure(outcome: str, error: Exception) -> None:
-    warnings.warn(f"a fused CUDA kernel failed, {outcome}: {error}", RuntimeWarning, stacklevel=6)
+    warnings.warn(f"a fused CUDA kernel failed, {outcome}: {error}", RuntimeWarning, stacklevel=7)
 
 
 def open_checked_tied(layout: Layout, resources: Resources) -> CudaTied:
@@ -77,6 +90,13 @@ def open_checked_pairs(plan: PairPlan, resources: Resources) -> CudaPairs:
 def _check(plan: Plan, resources: Resources, shaper: Shaper) -> None:
     if resources.self_check:
         compare_beams(CudaBackend(*_made_small(plan, resources)), shaper)
+
+
+def _check_chain(plan: Plan, resources: Resources, shaper: Shaper) -> None:
+    if resources.self_check:
+        small, small_tiles = _made_small(plan, resources)
+        all_channels = replace(small, layout=plan.layout)
+        compare_first_channels(CudaBackend(all_channels, small_tiles), small, shaper)
 
 
 def _made_small(plan: Plan, resources: Resources) -> tuple[Plan, Resources]:

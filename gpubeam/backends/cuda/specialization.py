@@ -1,12 +1,13 @@
 """Which plans the fused kernels serve, and with which compile-time sizes."""
 
 import math
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
 from gpubeam.backends.cuda.samples import COMPLEX32
-from gpubeam.backends.plan import SEPARATE, STOKES_LINEAR, Plan
+from gpubeam.backends.plan import MEAN, SEPARATE, STOKES_LINEAR, Plan
 from gpubeam.geometry.grid import is_smooth
 from gpubeam.names import option
 from gpubeam.samples import COMPLEX64, NIBBLE_FORMATS
@@ -14,6 +15,7 @@ from gpubeam.samples import COMPLEX64, NIBBLE_FORMATS
 MAX_RADIX = 32  # a longer DFT would not stay in registers
 MAX_OUTER_RADIX = 50  # of a long line's first pass, which holds no twiddles beside it
 MAX_SUMS = 64  # accumulators in one thread's registers
+MOST_CELLS_ACROSS = MAX_SUMS // 4  # on two short axes, each of which has twice as many beams
 PREFERRED_THREADS = 192
 MAX_BATCH = 16
 MIN_CELLS = 64  # fewer leave most of a block idle
@@ -78,24 +80,34 @@ def specialize(plan: Plan) -> FusedSizes | None:
 def why_not_fused(plan: Plan) -> str | None:
     """The reason that a plan needs the general path on a GPU, or None if it does not."""
     grid, spans = plan.grid, find_spans(plan)
+    if len(np.unique(grid.cells)) < plan.layout.n_antennas:
+        return "some antennas share a cell"
+    if math.prod(spans) < MIN_CELLS and math.prod(grid.extents) < MIN_CELLS:
+        return f"the lattice has under {MIN_CELLS} cells"
     if any(
         length % 2 or length < max(4, 2 * extent)
         for length, extent in zip(grid.lengths, grid.extents, strict=True)
     ):
-        return f"{option('fft_shape')} is not even, and at least twice the cells, on every axis"
-    if len(np.unique(grid.cells)) < plan.layout.n_antennas:
-        return "some antennas share a cell"
-    if math.prod(spans) < MIN_CELLS:
-        return f"the lattice has under {MIN_CELLS} cells"
+        return f"{option('fft_shape')} has a length that is odd, or under twice its axis's cells"
     if not is_smooth(*spans):
         return f"{option('fft_shape')} has a prime factor above 5"
-    too_large = f"{'×'.join(map(str, spans))} cells do not fit in one multiprocessor"
-    if max(spans[:-1], default=1) > MAX_RADIX or _split_long_axis(spans[-1]) is None:
-        return too_large
+    cells = f"{'×'.join(map(str, spans))} cells"
+    if _fits(plan):
+        return None
+    if _fits(replace(plan, products=MEAN)):
+        return f"the Stokes parameters of {cells} do not fit in one multiprocessor"
+    if len(spans) == 3 and spans[0] * spans[1] > MOST_CELLS_ACROSS:
+        return f"the two shorter axes of {cells} have more than {MOST_CELLS_ACROSS} together"
+    return f"{cells} do not fit in one multiprocessor"
+
+
+def _fits(plan: Plan) -> bool:
+    """Whether one block has the registers and the shared memory for the plan."""
+    *short, span = find_spans(plan)
+    if max(short, default=1) > MAX_RADIX or _split_long_axis(span) is None:
+        return False
     sizes = _choose_sizes(plan)
-    if _count_sums(sizes) > MAX_SUMS or sizes.batch * _snapshot_bytes(sizes) > SHARED_BYTES:
-        return too_large
-    return None
+    return _count_sums(sizes) <= MAX_SUMS and sizes.batch * _snapshot_bytes(sizes) <= SHARED_BYTES
 
 
 def find_spans(plan: Plan) -> list[int]:
@@ -196,6 +208,6 @@ def describe_general_path(plan: Plan) -> str | None:
     n_values = sum(math.prod(grid.extents[:k] + grid.lengths[k:]) for k in range(len(grid.lengths)))
     n_bytes = 4 * 8 * n_values / plan.layout.n_antennas
     return (
-        f"{reason}. Each sample then moves {n_bytes:,.0f} bytes through the GPU's memory, "
-        "where the fused path only reads it once"
+        f"{reason}. For each sample the FFT then moves {n_bytes:,.0f} bytes through the GPU's "
+        "memory, where the fused FFT moves none"
     )
