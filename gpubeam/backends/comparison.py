@@ -98,9 +98,10 @@ def compare_pairs(backend: Backend) -> None:
     )
 
 
-def compare_tied(backend: Any, layout: Layout) -> None:
-    steering = _noise(np.random.default_rng(1), (layout.n_channels, layout.n_antennas, 3))
-    _compare(backend, NumpyTied(layout, Resources()), layout, 19, [(steering, steering)] * 2)
+def compare_tied(backend: Any, layout: Layout, beam_counts: Iterable[int] = (3, 3)) -> None:
+    generator, shape = np.random.default_rng(1), (layout.n_channels, layout.n_antennas)
+    tables = [_noise(generator, (*shape, n_beams)) for n_beams in beam_counts]
+    _compare(backend, NumpyTied(layout, Resources()), layout, 19, zip(tables, tables, strict=True))
 
 
 def _product_grid(shaper: Shaper) -> FloatArray:

@@ -45,13 +45,3 @@ extern "C" __global__ void transpose_powers(int total, const float* source, int 
                                             int n_columns, float* out) {
     transpose_cell(total, source, n_rows, n_columns, n_rows, out);
 }
-
-// out[time, channel, :] = source[channel, time, :], for tied-array beams. `out` begins at this
-// tile's first time and channel, and has `row_stride` channels.
-extern "C" __global__ void scatter_voltages(int total, const Voltage* source, int n_times,
-                                            int width, int row_stride, Voltage* out) {
-    Cell cell;
-    if (cell.flat >= total) return;
-    const int i = cell.peel(width), time = cell.peel(n_times);
-    out[((long long)time * row_stride + cell.rest) * width + i] = source[cell.flat];
-}

@@ -48,6 +48,15 @@ def run(array, sample_format, n_times, taps=None, fused=True, precision="single"
     assert_close(found, expected, engine._plan.tolerance + 10 * engine.regridding_error)
 
 
+def tie(sample_format, n_antennas):
+    positions = rng.normal(size=(n_antennas, 3))
+    _, packed = random_samples(rng, (9, 2, 1, n_antennas), sample_format)
+    options = {"directions": many[:13], "sample_format": sample_format, "self_check": False}
+    tied = gb.TiedArrayBeamformer(positions, BAND, backend="cuda", **options)
+    expected = gb.TiedArrayBeamformer(positions, BAND, backend="numpy", **options).process(packed)
+    assert_close(tied.process(fake_cupy.asarray(packed)).get(), expected)
+
+
 def edit(code):
     file, old, new, index = sys.argv[1:]
     pieces = code.split(old)
@@ -56,7 +65,13 @@ def edit(code):
     return old.join(head) + new + old.join(tail) if is_wanted else code
 
 
-FIRST_KERNELS = {"fused": "fused", "chain": "chain", "nufft": "nufft", "counting": "keep_spectra"}
+FIRST_KERNELS = {
+    "fused": "fused",
+    "chain": "chain",
+    "nufft": "nufft",
+    "counting": "keep_spectra",
+    "tied": "tie",
+}
 files = sys.argv[1:2] or list(FIRST_KERNELS)
 many = unit_vectors(rng.uniform(-0.6, 0.6, (300, 2)))
 if sys.argv[1:]:
@@ -72,6 +87,8 @@ if "nufft" in files:
     run(gb.AntennaArray.grid((6, 24), (1, 1)), "offset4-real-high", 3, directions=many)
 if "counting" in files:
     run(SMALL, "int8", 300, time_average=70, channel_average=2, tile_bytes=2**22)
+if "tied" in files:
+    tie("int4-real-low", n_antennas=68)
 if not sys.argv[1:]:
     run(
         gb.AntennaArray(np.indices((2, 3, 11)).reshape(3, -1).T, np.eye(3)),
@@ -116,6 +133,6 @@ if not sys.argv[1:]:
     run(SMALL.positions, "int8", 301, directions=many, time_average=150, polarization="stokes")
     correlator = gb.Correlator(4, 2, time_average=2, backend="cuda")
     assert np.isfinite(correlator.process(noise(rng, 5, 2, 1, 4))).all()
-    tied = gb.TiedArrayBeamformer(SMALL, BAND, directions=SKY, backend="cuda")
-    assert np.isfinite(tied.process(noise(rng, 3, 2, 1, 4))).all()
+    tie("complex", n_antennas=5)
+    tie("int8", n_antennas=259)
 print(*fake_cupy.events)

@@ -17,6 +17,8 @@ from gpubeam.backends.cuda.nufft_sizes import specialize_nufft
 from gpubeam.backends.cuda.samples import Rows, Samples
 from gpubeam.backends.cuda.sources import compile_for, parameters, source
 from gpubeam.backends.cuda.specialization import specialize, specialize_upchannelizer
+from gpubeam.backends.cuda.tied_sizes import specialize_tied
+from gpubeam.samples import AXES, Layout
 from gpubeam.tasks.telescopes import SHARES
 
 pytestmark = pytest.mark.cuda
@@ -48,12 +50,19 @@ CASES = [
     "CHORD Stokes",
     "HIRAX",
     "general",
+    "tied",
 ]
 
 
 def sources(sass, case, architecture):
     if case == "general":
         return [source("general"), source("counting")]
+    if case == "tied":
+        formats = ("complex", "int8", "int16", "offset4-real-high")
+        layouts = [Layout(name, AXES, 1, 1, 1, conjugate=True) for name in formats]
+        return [
+            source("tied", specialize_tied(layout, divmod(architecture, 10))) for layout in layouts
+        ]
     if case in ARRAYS:
         plan = sass.make_plan(make_array(ARRAYS[case]))
     elif case in OTHERS:

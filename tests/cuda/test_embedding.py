@@ -243,6 +243,20 @@ def test_a_wrong_general_kernel_raises(double):
     double.faults["edit"] = lambda code: code.replace(*GENERAL_FAULT)
     with pytest.raises(RuntimeError, match="differs from numpy"):
         build(fused=False)
+
+
+def test_tied_beams_are_the_same_with_the_smaller_blocks_of_a_blackwell(double, rng):
+    samples = noise(rng, 331, len(BAND), 1, ARRAY.n_antennas)
+    expected = gb.TiedArrayBeamformer(ARRAY, BAND, directions=SKY, backend="numpy").process(samples)
+    double.faults["capability"] = (12, 0)
+    tied = gb.TiedArrayBeamformer(ARRAY, BAND, directions=SKY, backend="cuda", self_check=False)
+    assert_close(tied.process(double.asarray(samples)).get(), expected)
+    assert double.events["blocks of tie"] == 3 * len(BAND)
+
+
+def test_a_tied_kernel_that_is_wrong_for_some_numbers_of_beams_raises(double):
+    right, wrong = "add_chunk<2 * N_PAIRS>", "add_chunk<N_PAIRS == 4 ? 7 : 2 * N_PAIRS>"
+    double.faults["edit"] = lambda code: code.replace(right, wrong)
     with pytest.raises(RuntimeError, match="differs from numpy"):
         gb.TiedArrayBeamformer(ARRAY, BAND, directions=SKY, backend="cuda")
 

@@ -16,12 +16,19 @@ def test_every_kernel_is_clean(double, sanitizer):
     result = run_python(SCRIPT, **sanitizer_environment(sanitizer))
     assert result.returncode == 0 and "Sanitizer" not in result.stderr, result.stderr
     kernels = re.findall(r"__global__ void (\w+)\(", source("general") + source("counting"))
-    assert set(result.stdout.split()) >= {"fused", "chain", "upchannelize", "nufft", *kernels}
+    assert set(result.stdout.split()) >= {
+        "fused",
+        "chain",
+        "upchannelize",
+        "nufft",
+        "tie",
+        *kernels,
+    }
 
 
 BARRIERS = [
     (file, number)
-    for file in ("fused", "nufft", "counting")
+    for file in ("fused", "nufft", "counting", "tied")
     for number in range(source(file).count("__syncthreads();"))
 ]
 

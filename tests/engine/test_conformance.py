@@ -514,6 +514,23 @@ def test_tied_array_beams(each_backend, rng, sample_format):
     assert engine.process(rig.put(block[:, :, :0])).shape == engine.output_shape(0) == (0, 4, 2, 4)
 
 
+@pytest.mark.parametrize("sample_format", ["offset4-real-high", "int8", "int16", "complex"])
+def test_tied_beams_of_many_antennas_times_and_directions(each_backend, rng, sample_format):
+    """More of each than one block of the CUDA kernel takes at once."""
+    positions, sky = rng.normal(size=(300, 3)) * 30, unit_vectors(rng.uniform(-0.7, 0.7, (23, 2)))
+    values, packed = random_samples(rng, (197, 2, 1, 300), sample_format)
+    gains, mask = noise(rng, 2, 1, 300), rng.random((197, 2)) < 0.8
+    options = {"sample_format": sample_format, "conjugate": True, "gains": gains}
+    engine = each_backend.build(
+        positions, BAND[:2], engine=gb.TiedArrayBeamformer, directions=sky, **options
+    )
+    steering = np.stack([phasors(positions, f, sky) for f in BAND[:2]]).conj() / np.sqrt(300)
+    expected = np.einsum("tcpa,cba->tcpb", values.conj() * gains, steering) * mask[..., None, None]
+    out = each_backend.put(np.full(expected.shape, np.nan, np.complex64))
+    engine.process(each_backend.put(packed), mask=each_backend.put(mask), out=out)
+    assert_close(each_backend.get(out), expected)
+
+
 def test_a_tied_beam_squared_is_the_regridded_beam(each_backend, rng):
     rig, x = each_backend, noise(rng, 8, 4, 2, SKEWED.n_antennas)
     x[..., 3] = np.nan

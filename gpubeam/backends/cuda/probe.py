@@ -47,7 +47,7 @@ def gpu_seems_present() -> bool:
     return os.path.exists("/dev/nvidiactl") or _ask_driver("cuDeviceGetCount") > 0
 
 
-def _capability(device: int) -> tuple[int, ...]:
+def compute_capability(device: int) -> tuple[int, ...]:
     """Zeros if it cannot be had."""
     loaded = _load()
     if loaded.n_devices:
@@ -62,7 +62,7 @@ def _installed_cupys() -> list[str]:
 
 
 def _install_advice(device: int) -> str:
-    driver, capability = _ask_driver("cuDriverGetVersion"), _capability(device)
+    driver, capability = _ask_driver("cuDriverGetVersion"), compute_capability(device)
     major, why = 13, ""
     if 0 < driver < _CUDA13_DRIVER:
         major, why = 12, f"the driver has CUDA {driver // 1000}.{driver % 1000 // 10}, so "

@@ -72,7 +72,9 @@ def _warn_of_failure(outcome: str, error: Exception) -> None:
 def open_checked_tied(layout: Layout, resources: Resources) -> CudaTied:
     if resources.self_check:
         small = replace(layout, n_channels=min(layout.n_channels, 2))
-        compare_tied(CudaTied(small, resources), small)
+        trial = CudaTied(small, resources)
+        # The kernel has a loop for each even number of beams.
+        compare_tied(trial, small, range(2, trial.sizes.beams + 1, 2))
     return CudaTied(layout, resources)
 
 

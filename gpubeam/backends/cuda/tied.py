@@ -1,4 +1,4 @@
-"""Tied-array voltage beams on the GPU: decode and weight, one batched GEMM, and reorder."""
+"""Tied-array voltage beams on the GPU, by the one kernel of kernels/cuda/tied.cu."""
 
 from functools import partial
 from typing import Any
@@ -6,10 +6,11 @@ from typing import Any
 import numpy as np
 
 from gpubeam.backends.cuda.feeder import BlockWork, Feeder
-from gpubeam.backends.cuda.launch import Gemm, Replay, Steps, kernel
-from gpubeam.backends.cuda.memory import Buffer
+from gpubeam.backends.cuda.launch import Replay, Steps, kernel
+from gpubeam.backends.cuda.probe import compute_capability
 from gpubeam.backends.cuda.samples import Addresses, Offset, Samples
-from gpubeam.backends.cuda.summations import Placement
+from gpubeam.backends.cuda.summations import gain_stride
+from gpubeam.backends.cuda.tied_sizes import specialize_tied
 from gpubeam.backends.cuda.uploads import HostTables, Tables
 from gpubeam.backends.plan import Resources
 from gpubeam.dtypes import ComplexArray
@@ -22,15 +23,12 @@ class CudaTied:
     def __init__(self, layout: Layout, resources: Resources) -> None:
         self._layout, self._feeder = layout, Feeder(layout, resources)
         self._feeder.outlast(self)
+        self.sizes = specialize_tied(layout, compute_capability(self._feeder.device))
         with self._feeder.ordered():
-            n_antennas = layout.n_antennas
-            self._place = Placement(np.arange(n_antennas), 1, n_antennas, n_antennas)
-            self._scatter = kernel("scatter_voltages")
+            self._tie = kernel("tie", "tied", self.sizes)
             self._gains = Tables(self._as_it_is, "gains")
             self._steering = Tables(self._as_it_is, "steering weights", "use fewer directions")
-        self._weighted = Buffer("decoded samples")  # complex64 (channel, time × pol, antenna)
-        self._beams = Buffer("voltage beams")  # complex64 (channel, time × pol, beam)
-        self._replay, self._longest = Replay(), 1
+        self._replay = Replay()
         self._arranged_for: object = None
 
     def process(
@@ -67,44 +65,28 @@ class CudaTied:
     ) -> None:
         self._gains.update(gains)
         self._steering.update(steering)
-        longest = max(self._longest, block.n_times)
-        needs = longest, self._gains.places, self._steering.places
-        if needs == self._arranged_for:
-            return
-        self._arranged_for = None
-        self._replay.clear()
-        (n_channels, n_antennas, n_beams), n_pol = steering.shape, self._layout.n_pol
-        fitting = self._feeder.tile_bytes // (8 * n_pol * (n_antennas + n_beams))
-        self._capacity = max(1, min(fitting, longest * n_channels))  # of channels × times
-        self._weighted.take((self._capacity, n_pol, n_antennas), np.complex64)
-        self._beams.take((self._capacity, n_pol, n_beams), np.complex64)
-        self._longest, self._arranged_for = longest, needs
+        places = self._gains.places, self._steering.places
+        if places != self._arranged_for:
+            self._replay.clear()
+            self._arranged_for = places
 
     def _consume(self, samples: Samples, block: Addresses, first_row: int) -> None:
         self._replay.run(samples, partial(self._steps_of_block, samples), block)
 
     def _steps_of_block(self, samples: Samples) -> Steps:
-        time_step = max(1, min(samples.n_times, self._capacity))
-        channel_step = self._capacity // time_step
-        for first in range(0, samples.n_channels, channel_step):
-            channels = slice(first, min(first + channel_step, samples.n_channels))
-            for start in range(0, samples.n_times, time_step):
-                tile = samples.times(start, min(time_step, samples.n_times - start))
-                yield from self._steps_of_tile(tile.channels(channels), channels, start)
-
-    def _steps_of_tile(self, tile: Samples, channels: slice, first_time: int) -> Steps:
         gains, steering = self._gains.arrays["table"], self._steering.arrays["table"]
-        n_channels = self._layout.n_channels
-        lead, width = (tile.n_channels, tile.n_times * tile.n_pol), tile.n_pol * steering.shape[2]
-        weighted = self._weighted.take((*lead, tile.n_antennas), np.complex64)
-        beams = self._beams.take((*lead, steering.shape[2]), np.complex64)
-        yield self._place(tile, gains if len(gains) == 1 else gains[channels], weighted)
-        yield Gemm(weighted, steering[channels], beams)
-        yield self._scatter(
-            total=beams.size,
-            source=beams,
-            n_times=tile.n_times,
-            width=width,
-            row_stride=n_channels,
-            out=Offset("out", 8 * (first_time * n_channels + channels.start) * width),
+        sizes, n_beams = self.sizes, steering.shape[2]
+        n_parts = -(-n_beams // sizes.beams)
+        n_spans = -(-samples.n_times // (sizes.threads * sizes.own_times))
+        yield self._tie.on_grid(
+            samples.n_channels * samples.n_pol * n_spans * n_parts,
+            sizes.threads,
+            samples=samples,
+            in_words=samples.in_words,
+            gains=gains,
+            gain_stride=gain_stride(gains),
+            steering=steering,
+            n_beams=n_beams,
+            n_parts=n_parts,
+            out=Offset("out", 0),
         )
