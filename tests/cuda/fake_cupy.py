@@ -6,6 +6,7 @@ faults too, as the docstrings below say. Its devices are tiny, so default tiles 
 """
 
 import collections
+import ctypes
 import itertools
 import os
 import sys
@@ -160,6 +161,10 @@ class OutOfMemoryError(MemoryError):
     pass
 
 
+class CUDARuntimeError(RuntimeError):
+    pass
+
+
 class CompileException(Exception):
     pass
 
@@ -273,7 +278,23 @@ def may_share_memory(a, b, max_work=None):
 
 
 def pointerGetAttributes(ptr):
-    return types.SimpleNamespace(device=_owners[ptr].device.id)
+    if ptr in _owners:
+        return types.SimpleNamespace(type=2, device=_owners[ptr].device.id)
+    arrays = [reference() for reference in _pinned.valuerefs()]  # Other threads may add to them.
+    is_pinned = any(0 <= ptr - a.ctypes.data < a.nbytes for a in arrays if a is not None)
+    return types.SimpleNamespace(type=int(is_pinned), device=getDevice() if is_pinned else -2)
+
+
+def memcpy2DAsync(dst, dpitch, src, spitch, width, height, kind, stream):
+    _fail_if("copy in two dimensions")
+    assert kind == 1 and pointerGetAttributes(src).type == 1 and width <= min(dpitch, spitch)
+    events["direct copy"] += 1
+
+    def copy():
+        for row in range(height):
+            ctypes.memmove(dst + row * dpitch, src + row * spitch, width)
+
+    _queue(copy, _streams[stream])
 
 
 class ByDlpack:
@@ -448,6 +469,8 @@ API = {
         deviceGetAttribute,
         memGetInfo,
         pointerGetAttributes,
+        memcpy2DAsync,
+        CUDARuntimeError,
     ],
     "cupy.cuda.compiler": [CompileException],
     "cupy.cuda.memory": [OutOfMemoryError],

@@ -13,7 +13,8 @@ import numpy as np
 
 from gpubeam.backends.base import check_host_block, check_out, host_output
 from gpubeam.backends.cuda.guest import as_cupy, device_of, may_overlap, on_device, on_stream
-from gpubeam.backends.cuda.memory import Buffer, allocate, default_tile_bytes, new_event
+from gpubeam.backends.cuda.memory import allocate, default_tile_bytes, new_event
+from gpubeam.backends.cuda.portions import Slot
 from gpubeam.backends.cuda.probe import FORKED
 from gpubeam.backends.cuda.samples import Addresses, Samples, describe_block
 from gpubeam.backends.cuda.uploads import Upload
@@ -43,40 +44,6 @@ def _find(voltages: Any, mask: Any, out: Any) -> Addresses:
     return Addresses(voltages.data.ptr, 0 if mask is None else mask.data.ptr, out.data.ptr)
 
 
-class _Slot:
-    """The buffers of one portion of a host block, on its way in and out."""
-
-    def __init__(self) -> None:
-        names = ("voltages", "mask", "output")
-        self._buffers = {name: (Buffer(name, pinned=True), Buffer(name)) for name in names}
-        self.arrived, self.finished = new_event(), new_event()
-        self._result: tuple[AnyArray, AnyArray] | None = None
-
-    def take(self, name: str, like: AnyArray) -> tuple[AnyArray, Any]:
-        pinned, device = self._buffers[name]
-        dtype = like.dtype.newbyteorder("=")
-        return pinned.take(like.shape, dtype), device.take(like.shape, dtype)
-
-    def send(self, name: str, values: AnyArray, stream: Any) -> Any:
-        pinned, device = self.take(name, values)
-        pinned[...] = values
-        device.set(pinned, stream=stream)
-        return device
-
-    def fetch(self, device: Any, pinned: AnyArray, destination: AnyArray) -> None:
-        if destination.size:
-            device.get(out=pinned, blocking=False)
-        self.finished.record()
-        self._result = pinned, destination
-
-    def deliver(self) -> None:
-        """Waits for this slot's work, after which all its buffers are free."""
-        if self._result is not None:
-            self.finished.synchronize()
-            (pinned, destination), self._result = self._result, None
-            destination[...] = pinned
-
-
 class Feeder:
     def __init__(self, layout: Layout, resources: Resources) -> None:
         self._layout, self._process_id = layout, os.getpid()
@@ -87,7 +54,7 @@ class Feeder:
             self.tile_bytes = resources.tile_bytes or default_tile_bytes()
             self._done = new_event()
             self._mask = Upload("mask", "pass shorter blocks")
-            self._slots = (_Slot(), _Slot())
+            self._slots = (Slot(), Slot())
             self._copy_stream = cupy.cuda.Stream(non_blocking=True)
 
     def outlast(self, owner: object) -> None:
@@ -180,13 +147,13 @@ class Feeder:
             )
 
         # Reserve memory first, so that running out of it cannot leave half a block consumed.
-        _, longest = self._slots[0].take("voltages", portion_at(0))
+        longest = self._slots[0].on_device("voltages", portion_at(0))
         work.prepare(len(out), describe_block(layout, longest, None))
         for slot in self._slots[: -(-n_times // step)]:
-            slot.take("voltages", portion_at(0))
-            slot.take("output", out[:rows_in_portion])
+            slot.reserve("voltages", portion_at(0))
+            slot.reserve("output", out[:rows_in_portion])
             if mask is not None:
-                slot.take("mask", mask[:step])
+                slot.reserve("mask", mask[:step])
         (slot, other), row = self._slots, 0
         try:
             for start in range(0, n_times, step):
@@ -198,9 +165,9 @@ class Feeder:
                 cupy.cuda.get_current_stream().wait_event(slot.arrived)
                 samples = describe_block(layout, portion, keep)
                 rows = out[row : row + work.output_shape(samples.n_times)[0]]
-                pinned, result = slot.take("output", rows)
+                result = slot.on_device("output", rows)
                 work.consume(samples, _find(portion, keep, result), row)
-                slot.fetch(result, pinned, rows)
+                slot.fetch(result, rows)
                 other.deliver()
                 slot, other, row = other, slot, row + len(rows)
         finally:
