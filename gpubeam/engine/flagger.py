@@ -9,11 +9,11 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from gpubeam.backends.base import check_host_block
+from gpubeam.backends.cpu.flagging.lost import compact, find_lost
+from gpubeam.backends.cpu.flagging.sky import Wavefronts
 from gpubeam.checks import MAX_ANTENNAS, MAX_CHANNELS, as_count, as_frequencies, as_host, check_mask
 from gpubeam.dtypes import AnyArray, BoolArray, ComplexArray, FloatArray
 from gpubeam.engine.base import as_gains, make_layout
-from gpubeam.engine.lost_samples import compact, find_lost
-from gpubeam.engine.wavefronts import Wavefronts
 from gpubeam.geometry.array import AntennaArray, as_positions
 from gpubeam.geometry.directions import as_directions
 from gpubeam.samples import AXES, Layout, decode_items, split_items

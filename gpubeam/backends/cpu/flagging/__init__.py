@@ -1,0 +1,1 @@
+"""The flagger on the CPU. kernels/cuda/flagging.cu has a twin of each module."""
