@@ -28,6 +28,7 @@ _POINTEES = {
     "float*": np.float32,
     "double*": np.float64,
     "int*": np.int32,
+    "unsigned*": np.uint32,
     "long long*": np.int64,
     "bool*": np.bool_,
     "char*": np.uint8,
