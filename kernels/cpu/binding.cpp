@@ -1,5 +1,6 @@
 // The Python module. Its classes check every shape, and run the kernel of one instruction set.
 #include "bind_nufft.h"
+#include "bind_pairs.h"
 #include "bind_powers.h"
 #include "bind_tied.h"
 
@@ -12,6 +13,11 @@ NB_MODULE(_native, module) {
     module.def("instruction_sets", [] {
         std::vector<std::string> names;
         for (const Kernel* kernel : usable_kernels()) names.push_back(kernel->name);
+        return names;
+    });
+    module.def("pair_instruction_sets", [] {
+        std::vector<std::string> names;
+        for (const PairKernel* kernel : usable_pair_kernels()) names.push_back(kernel->name);
         return names;
     });
     nb::class_<Transform>(module, "Transform")
@@ -36,4 +42,13 @@ NB_MODULE(_native, module) {
         .def(nb::init<int, int, const std::string&>())
         .def("form_beams", &Tied::form_beams, "samples"_a, "encoding"_a, "conjugate"_a,
              "keep"_a.none(), "gains"_a, "steering"_a, "out"_a.noconvert(), "n_threads"_a);
+    nb::class_<Pairs>(module, "Pairs")
+        .def(nb::init<int, int, int, const std::string&>(), "n_antennas"_a, "n_pol"_a,
+             "products"_a, "instruction_set"_a)
+        .def("correlate", &Pairs::correlate, "samples"_a, "encoding"_a, "keep"_a.none(), "adds"_a,
+             "sums"_a.noconvert(), "n_threads"_a)
+        .def("weigh", &Pairs::weigh<float>, "sums"_a, "conjugate"_a, "gains"_a, "earlier"_a.none(),
+             "out"_a.noconvert(), "n_threads"_a)
+        .def("weigh", &Pairs::weigh<double>, "sums"_a, "conjugate"_a, "gains"_a, "earlier"_a.none(),
+             "out"_a.noconvert(), "n_threads"_a);
 }
