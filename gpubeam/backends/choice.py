@@ -6,12 +6,14 @@ from typing import Any
 
 from gpubeam.backends.base import Backend, BackendUnavailable
 from gpubeam.backends.cpu.backend import HostBackend
+from gpubeam.backends.cpu.integer_pairs import NativeIntegerPairs
 from gpubeam.backends.cpu.native_transforms import NativeTransforms
 from gpubeam.backends.cpu.numpy_transforms import NumpyTransforms
 from gpubeam.backends.cpu.pairs import PairTransforms
-from gpubeam.backends.cpu.selfcheck import instruction_set
+from gpubeam.backends.cpu.selfcheck import instruction_set, pair_instruction_set
 from gpubeam.backends.cpu.tied import NativeTied, NumpyTied
 from gpubeam.backends.cuda import probe
+from gpubeam.backends.integer_pairs import can_sum_integers
 from gpubeam.backends.pairs import PairBackend, plan_for
 from gpubeam.backends.plan import PairPlan, Plan, Resources
 from gpubeam.checks import as_choice
@@ -75,7 +77,7 @@ def open_backend(name: str, plan: Plan, resources: Resources, shaper: Shaper) ->
 
 
 def open_pairs(name: str, plan: PairPlan, resources: Resources, shaping: Shaping) -> Backend:
-    """For antennas off a lattice. Both CPU back ends leave that work to BLAS."""
+    """For antennas off a lattice, and for visibilities."""
     name = resolve(name, resources.device)
     if name == "cuda":
         from gpubeam.backends.cuda.selfcheck import on_chosen_device
@@ -84,12 +86,20 @@ def open_pairs(name: str, plan: PairPlan, resources: Resources, shaping: Shaping
 
     def open_inner(own: PairPlan) -> Backend:
         if name != "cuda":
-            return HostBackend(own, resources, PairTransforms(own, resources.threads, name))
+            return _open_host_pairs(name, own, resources)
         from gpubeam.backends.cuda.selfcheck import open_checked_pairs
 
         return open_checked_pairs(own, resources)
 
     return PairBackend(plan_for(plan, shaping), open_inner)
+
+
+def _open_host_pairs(name: str, plan: PairPlan, resources: Resources) -> HostBackend:
+    """The native back end correlates small integers itself. All else is left to BLAS."""
+    wants_integers = name == "native" and resources.fused and can_sum_integers(plan)
+    if wants_integers and (kernel := pair_instruction_set()) is not None:
+        return NativeIntegerPairs(plan, resources, kernel)
+    return HostBackend(plan, resources, PairTransforms(plan, resources.threads, name))
 
 
 def open_tied(name: str, layout: Layout, resources: Resources) -> Any:

@@ -12,7 +12,7 @@ from gpubeam.backends.cpu.numpy_transforms import NumpyTransforms
 from gpubeam.backends.cpu.pairs import PairTransforms
 from gpubeam.backends.cpu.tied import NumpyTied
 from gpubeam.backends.plan import PairPlan, Plan, Resources
-from gpubeam.dtypes import ComplexArray, FloatArray, Shape
+from gpubeam.dtypes import AnyArray, ComplexArray, FloatArray, Shape
 from gpubeam.geometry.directions import as_directions
 from gpubeam.geometry.grid import lag_shape
 from gpubeam.samples import Layout
@@ -98,6 +98,29 @@ def compare_pairs(backend: Backend) -> None:
     )
 
 
+def compare_integer_pairs(backend: Backend) -> None:
+    """Tries what only integer sums have: samples of the whole range, and sums that are settled.
+
+    The averages must be of three samples or more.
+    """
+    plan, layout = backend.plan, backend.plan.layout
+    assert isinstance(plan, PairPlan)
+    reference = HostBackend(plan, Resources(), PairTransforms(plan, 1, "numpy"))
+    shaping = Shaping((layout.n_antennas, layout.n_antennas), regridding=Visibilities())
+    generator = np.random.default_rng(0)
+    first, second, third = _noise(generator, (3, *layout.sizes.values()))
+    average = plan.time_average
+    # An average under three sets of gains, a whole one, and one that two blocks share.
+    blocks = (1, first), (1, second), (2 * average - 1, third), (average - 1, third)
+    for n_times, gains in blocks:
+        block = generator.integers(-128, 128, layout.shape(n_times), np.int8)
+        mask = np.ones((n_times, layout.n_channels), bool)
+        mask[1:2, 0] = False
+        found = backend.process(block, mask, None, None, gains, shaping)
+        wanted = reference.process(block, mask, None, None, gains, shaping)
+        _require_close(backend.name, found, wanted, TOLERANCE)
+
+
 def compare_tied(backend: Any, layout: Layout, beam_counts: Iterable[int] = (3, 3)) -> None:
     generator, shape = np.random.default_rng(1), (layout.n_channels, layout.n_antennas)
     tables = [_noise(generator, (*shape, n_beams)) for n_beams in beam_counts]
@@ -133,9 +156,14 @@ def _compare(
         mask[0, 0] = index > 0
         found = backend.process(block, mask, None, None, gains, own_weights)
         wanted = reference.process(block, mask, None, None, gains, reference_weights)
-        error, peak = np.abs(found - wanted).max(), np.abs(wanted).max()
-        if not error <= tolerance * peak:
-            raise Mismatch(
-                f"on a test block {backend.name} differs from numpy by {error:.2g}, where the peak "
-                f"is {peak:.2g}; report what `gpubeam selftest` prints, or name another backend"
-            )
+        _require_close(backend.name, found, wanted, tolerance)
+
+
+def _require_close(name: str, found: AnyArray, wanted: AnyArray, tolerance: float) -> None:
+    error = np.abs(found - wanted).max(initial=0)
+    peak = np.abs(wanted).max(initial=0)
+    if not error <= tolerance * peak:
+        raise Mismatch(
+            f"on a test block {name} differs from numpy by {error:.2g}, where the peak "
+            f"is {peak:.2g}; report what `gpubeam selftest` prints, or name another backend"
+        )

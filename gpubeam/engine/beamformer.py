@@ -10,6 +10,7 @@ from numpy.typing import ArrayLike
 
 from gpubeam.backends.base import Backend, Carry
 from gpubeam.backends.choice import open_backend, open_pairs
+from gpubeam.backends.integer_pairs import can_sum_integers, matrices_of
 from gpubeam.backends.pairs import plan_for
 from gpubeam.backends.plan import (
     MEAN,
@@ -293,10 +294,14 @@ class Beamformer(AveragingEngine):
         n_sums = n_channels * plan.sums_per_channel * plan.n_products * (plan.time_average > 1)
         # A GPU has as much room again, where it completes the spectra that they begin.
         n_held = 2 * (plan.spectrum_length - 1) * n_channels * n_inputs
+        open_bytes = 8 * n_sums * plan.width
+        if isinstance(plan, PairPlan) and can_sum_integers(plan) and plan.time_average > 1:
+            n_matrices, side = matrices_of(plan)
+            open_bytes += 8 * n_channels * n_matrices * side**2  # two int32 for each pair
         return {
             "weights": self._pointing.shaping.weight_bytes,
             "gains": 8 * n_channels * n_inputs,
-            "open averages": 8 * n_sums * plan.width,
+            "open averages": open_bytes,
             "held samples": n_held * plan.layout.item_dtype.itemsize,
         }
 

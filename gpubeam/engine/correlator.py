@@ -20,6 +20,9 @@ class Correlator(AveragingEngine):
     `process` gives complex64 (time, channel, pol, antenna, antenna), where `V[a, b]` is the mean of
     `x_a conj(x_b)` after the gains. Each polarization is correlated with itself only.
 
+    The "cuda" and "native" back ends sum 4-bit and 8-bit samples exactly, as integers, and apply
+    the gains to those sums.
+
     Parameters
     ----------
     n_antennas, n_channels
@@ -60,7 +63,7 @@ class Correlator(AveragingEngine):
         )
         # A back end has a product axis only if there are several, and a pol axis is always wanted.
         self._shaping = Shaping((1, n, n)[layout.n_pol - 1 :], regridding=Visibilities())
-        resources = make_resources(threads, device, False, self_check, tile_bytes)
+        resources = make_resources(threads, device, True, self_check, tile_bytes)
         self._start(layout, resources, gains, backend)
 
     def _open_backend(self) -> Backend:

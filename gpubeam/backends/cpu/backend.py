@@ -19,7 +19,7 @@ class HostBackend(Backend):
         self.name, self.path = transforms.name, transforms.path
         self._transforms, self.has_nufft = transforms, transforms.has_nufft
         layout, budget = plan.layout, resources.tile_bytes or TILE_BYTES
-        row_bytes = 4 * plan.sums_per_channel * plan.n_products * plan.width
+        row_bytes = self._row_bytes()
         spectrum_bytes = 8 * plan.n_fine * layout.n_pol * layout.n_antennas
         # Room for sixteen rows, so that a GEMM does enough work for the weights that it reads.
         most = budget // (16 * row_bytes)
@@ -35,6 +35,11 @@ class HostBackend(Backend):
         self._counter = KeptCounter(plan)
         self._open_sums: FloatArray | None = None
         self._held: AnyArray = np.empty((0, *layout.sizes.values()), layout.item_dtype)
+
+    def _row_bytes(self) -> int:
+        """Of work buffers, for one row of one coarse channel."""
+        plan = self.plan
+        return 4 * plan.sums_per_channel * plan.n_products * plan.width
 
     def process(
         self, voltages: Any, mask: Any, out: Any, stream: Any, gains: ComplexArray, shaping: Shaping

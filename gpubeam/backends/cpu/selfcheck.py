@@ -7,11 +7,17 @@ from functools import cache
 import numpy as np
 
 from gpubeam.backends.base import BackendUnavailable
-from gpubeam.backends.comparison import Mismatch, compare_beams, compare_tied
+from gpubeam.backends.comparison import (
+    Mismatch,
+    compare_beams,
+    compare_integer_pairs,
+    compare_tied,
+)
 from gpubeam.backends.cpu.backend import HostBackend
+from gpubeam.backends.cpu.integer_pairs import NativeIntegerPairs
 from gpubeam.backends.cpu.native_transforms import NativeTransforms, load_extension
 from gpubeam.backends.cpu.tied import NativeTied
-from gpubeam.backends.plan import MEAN, STOKES_LINEAR, Plan, Resources
+from gpubeam.backends.plan import MEAN, STOKES_LINEAR, PairPlan, Plan, Resources, single_cell
 from gpubeam.geometry.array import AntennaArray
 from gpubeam.geometry.grid import BeamGrid
 from gpubeam.samples import AXES, Layout
@@ -57,3 +63,37 @@ def _check(name: str) -> None:
         backend = HostBackend(plan, resources, NativeTransforms(plan, resources, name))
         compare_beams(backend, Shaper(plan.grid, np.full(n_fine, 1e8), Aperture(array)))
     compare_tied(NativeTied(layout, resources, name), layout)
+
+
+def pair_instruction_set() -> str | None:
+    """The fastest that correlates integers rightly here, and is no wider than `instruction_set`.
+
+    They have a list of their own, since AVX-512 multiplies bytes fast only if it has VNNI.
+    """
+    usable: list[str] = load_extension().pair_instruction_sets()
+    widest = instruction_set()
+    if widest in usable:
+        usable = usable[usable.index(widest) :]
+    return next(filter(_pairs_agree_with_numpy, usable), None)
+
+
+@cache
+def _pairs_agree_with_numpy(name: str) -> bool:
+    try:
+        _check_pairs(name)
+    except Mismatch as error:
+        message = f"the {name} correlator failed its check, so slower code is used: {error}"
+        warnings.warn(message, RuntimeWarning, stacklevel=2)
+        return False
+    return True
+
+
+def _check_pairs(name: str) -> None:
+    """Both widths of sample, with more inputs and times than the kernel takes at once."""
+    for sample_format, axes, products in (
+        ("offset4-real-high", AXES, MEAN),
+        ("int8", AXES[::-1], STOKES_LINEAR),
+    ):
+        layout = Layout(sample_format, axes, n_channels=1, n_pol=2, n_antennas=35)
+        plan = PairPlan(layout, single_cell(layout.n_antennas), products, time_average=135)
+        compare_integer_pairs(NativeIntegerPairs(plan, Resources(), name))
