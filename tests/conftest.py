@@ -4,6 +4,7 @@ import shutil
 import sys
 from pathlib import Path
 
+import fake_cublas  # noqa: F401 (It adds itself to the double.)
 import fake_cupy
 import numpy as np
 import pytest
@@ -111,6 +112,20 @@ def native(request, monkeypatch):
 @pytest.fixture(params=["numpy", NATIVE[0], CUDA[0]])
 def each_backend(request, monkeypatch):
     return make_rig(request, monkeypatch)
+
+
+@pytest.fixture
+def open_rig(request):
+    """Gives the rig of a back end by its name, for tests that choose their own."""
+
+    def open_named(backend):
+        if backend == "native" and "native" not in gb.available_backends():
+            lacks("the native extension is not built")
+        if backend == "cuda" and not HAS_GPU:
+            request.getfixturevalue("double")
+        return Rig(backend)
+
+    return open_named
 
 
 @pytest.fixture

@@ -77,6 +77,15 @@ class Averager:
             beams = yield from self._regrid(sums, channels, means)
             yield self._average(beams, rows, channels, means)
 
+    def finish(self, pieces: Any, rows: Rows, channels: Channels, means: Means) -> Steps:
+        """For complete rows of one piece each, which owe nothing to the carry."""
+        if self._plan.early_average > 1:
+            yield from self(pieces, rows, channels, means)
+            return
+        sums = pieces.reshape(len(pieces), -1, self._plan.width)
+        beams = yield from self._regridder(sums, channels.regridded)
+        yield self._average(beams, rows, channels, means)
+
     def _write_fft_beams(self, sums: _Sums, n_rows: int, channels: Channels, means: Means) -> Step:
         plan = self._plan
         return kernel("collect_means")(

@@ -4,6 +4,7 @@ Where it can, a `Chain` takes the place of the first two.
 Only `save`, `restore`, `counts` and a buffer that must grow wait for the device.
 """
 
+from collections.abc import Hashable
 from functools import partial
 from typing import Any
 
@@ -60,6 +61,7 @@ class CudaBackend(Backend):
             self._pieces = Buffer("partial sums")  # as the summation writes them
             self._count_buffer = Buffer("counts", "pass shorter blocks")  # int64 (row, channel)
             self._counts = self._count_buffer.take((0, plan.n_outputs), np.int64)
+        self._n_count_rows = 1  # that the buffer of counts is to hold
         self.path = self._summation.path
         self._replay, self._longest = Replay(), 1
         self._arranged_for: object = None
@@ -105,20 +107,25 @@ class CudaBackend(Backend):
             self._arranged_for = None
             self._arrange_batches(longest)
             self._longest, self._arranged_for = longest, needs
-        # One spare row, since blocks of one length complete either n or n + 1 averages.
-        counts = self._count_buffer.take((n_rows + 1, self.plan.n_outputs), np.int64)
+        # It grows with a spare row, since blocks of one length complete n or n + 1 averages.
+        n_count_rows = n_rows + 1 if n_rows > self._n_count_rows else self._n_count_rows
+        counts = self._count_buffer.take((n_count_rows, self.plan.n_outputs), np.int64)
+        self._n_count_rows = n_count_rows
         self._counts, self._counts_address = counts[:n_rows], counts.data.ptr
 
     def _arrange_batches(self, n_spectra: int) -> None:
         """Chooses the batches for blocks of up to so many spectra, and takes their memory."""
-        plan, average = self.plan, self.plan.time_average
         self._replay.clear()
         self._tiling: Tiling = choose_tiling(
-            plan, n_spectra, self._feeder.tile_bytes, self._count_bytes
+            self.plan, n_spectra, self._feeder.tile_bytes, self._count_bytes
         )
         channels, length = self._tiling.tiles[0], self._tiling.max_spectra
         self._n_pieces = self._count_pieces(size(channels.coarse), length)
-        # Working out the steps of the largest batch there can be grows every buffer to its size.
+        self._grow_buffers(channels, length)
+
+    def _grow_buffers(self, channels: Channels, length: int) -> None:
+        """Works out the steps of the largest batch there can be, which takes all their memory."""
+        plan, average = self.plan, self.plan.time_average
         largest = Batch(0, 0, cut_rows(average - 1, length, average, self._n_pieces))
         no_samples = describe_layout(plan.layout, (0, 0, 0, 0), (0, 0))
         list(self._steps_of_batch(no_samples, channels, largest))
@@ -152,11 +159,15 @@ class CudaBackend(Backend):
         n_spectra = self.plan.count_spectra(self.n_held + samples.n_times)
         counts = self._counts_address + 8 * first_row * self.plan.n_outputs
         self._replay.run(
-            (samples, self.n_open, self.n_held),
+            (samples, self._phase()),
             partial(self._steps_of_block, samples, n_spectra),
             block._replace(counts=counts),
         )
         self.advance(samples.n_times, n_spectra)
+
+    def _phase(self) -> Hashable:
+        """All that a block's steps depend on, besides its own shape."""
+        return self.n_open, self.n_held
 
     def _steps_of_block(self, samples: Samples, n_spectra: int) -> Steps:
         average, longest = self.plan.time_average, self._tiling.max_spectra

@@ -3,6 +3,7 @@
 import math
 import warnings
 from dataclasses import replace
+from typing import TypeVar
 
 import cupy
 
@@ -10,11 +11,13 @@ from gpubeam.backends.comparison import (
     Mismatch,
     compare_beams,
     compare_first_channels,
+    compare_integer_pairs,
     compare_pairs,
     compare_tied,
 )
 from gpubeam.backends.cuda.backend import CudaBackend
 from gpubeam.backends.cuda.chain_sizes import specialize_chain
+from gpubeam.backends.cuda.integer_pairs import CudaIntegerPairs
 from gpubeam.backends.cuda.nufft_sizes import MOST_SHARED_BYTES
 from gpubeam.backends.cuda.pairs import CudaPairs
 from gpubeam.backends.cuda.specialization import (
@@ -24,12 +27,15 @@ from gpubeam.backends.cuda.specialization import (
     specialize_upchannelizer,
 )
 from gpubeam.backends.cuda.tied import CudaTied
+from gpubeam.backends.integer_pairs import can_sum_integers
 from gpubeam.backends.plan import TILE_BYTES, PairPlan, Plan, Resources, channel_unit
 from gpubeam.samples import Layout
 from gpubeam.weights import nufft
 from gpubeam.weights.shaping import Shaper
 
 MANY_BEAMS = 2**16  # FFT beams of all fine channels, from which the general path gets a warning
+TRIAL_AVERAGE = 3  # samples: the fewest that give an average a start, a middle and an end
+_AnyPlan = TypeVar("_AnyPlan", bound=Plan)
 _FAILURES = (cupy.cuda.compiler.CompileException, Mismatch)
 
 
@@ -84,9 +90,24 @@ def on_chosen_device(resources: Resources) -> Resources:
 
 
 def open_checked_pairs(plan: PairPlan, resources: Resources) -> CudaPairs:
+    if resources.fused and can_sum_integers(plan):
+        try:
+            _check_integer_pairs(plan, resources)
+            return CudaIntegerPairs(plan, resources)
+        except (*_FAILURES, cupy.cuda.cublas.CUBLASError) as error:
+            message = f"the GPU failed to correlate integers, so it uses slower floats: {error}"
+            warnings.warn(message, RuntimeWarning, stacklevel=8)
     if resources.self_check:
         compare_pairs(CudaPairs(*_made_small(plan, resources)))
     return CudaPairs(plan, resources)
+
+
+def _check_integer_pairs(plan: PairPlan, resources: Resources) -> None:
+    if resources.self_check:
+        small, small_tiles = _made_small(plan, resources)
+        trial = CudaIntegerPairs(replace(small, time_average=TRIAL_AVERAGE), small_tiles)
+        compare_integer_pairs(trial)
+        compare_pairs(trial)
 
 
 def _check(plan: Plan, resources: Resources, shaper: Shaper) -> None:
@@ -101,8 +122,8 @@ def _check_chain(plan: Plan, resources: Resources, shaper: Shaper) -> None:
         compare_first_channels(CudaBackend(all_channels, small_tiles), small, shaper)
 
 
-def _made_small(plan: Plan, resources: Resources) -> tuple[Plan, Resources]:
+def _made_small(plan: _AnyPlan, resources: Resources) -> tuple[_AnyPlan, Resources]:
     unit = channel_unit(plan.channel_average, plan.n_fine)
     layout = replace(plan.layout, n_channels=min(plan.layout.n_channels, max(2, unit)))
-    small = replace(plan, layout=layout, time_average=min(plan.time_average, 3))
+    small = replace(plan, layout=layout, time_average=min(plan.time_average, TRIAL_AVERAGE))
     return small, replace(resources, tile_bytes=min(resources.tile_bytes or TILE_BYTES, TILE_BYTES))
