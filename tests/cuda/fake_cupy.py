@@ -221,6 +221,7 @@ class ndarray:
         # The driver reads pageable memory before it returns, and pinned memory when it gets to it.
         source = arr if _is_pinned(arr) else arr.copy()
         events["pinned copy" if source is arr else "pageable copy"] += 1
+        events["bytes uploaded"] += arr.nbytes
         _queue(lambda: np.copyto(self._values, source), stream)
 
     def get(self, stream=None, order="C", out=None, blocking=True):
@@ -228,6 +229,7 @@ class ndarray:
         out = _poisoned(self.shape, self.dtype) if out is None else out
         assert (out.shape, out.dtype) == (self.shape, self.dtype)
         assert blocking or _is_pinned(out)
+        events["bytes downloaded"] += out.nbytes
         _queue(lambda: np.copyto(out, self._values), stream)
         if blocking:
             stream.synchronize()
@@ -242,6 +244,22 @@ def empty(shape, dtype=float, order="C"):
     events["bytes"] += values.nbytes
     contexts.add(getDevice())
     return ndarray(values, Device())
+
+
+def zeros(shape, dtype=float, order="C"):
+    array = empty(shape, dtype)
+    _queue(lambda: array._values.fill(0))
+    return array
+
+
+def ascontiguousarray(a, dtype=None):
+    if a.flags.c_contiguous and a.dtype == (dtype or a.dtype):
+        return a
+    assert a.device.id == getDevice(), "on another device"
+    copy = empty(a.shape, dtype or a.dtype)
+    events["launches"] += 1
+    _queue(lambda: np.copyto(copy._values, a._values, casting="unsafe"))
+    return copy
 
 
 def get_default_memory_pool():
@@ -287,8 +305,10 @@ def pointerGetAttributes(ptr):
 
 def memcpy2DAsync(dst, dpitch, src, spitch, width, height, kind, stream):
     _fail_if("copy in two dimensions")
-    assert kind == 1 and pointerGetAttributes(src).type == 1 and width <= min(dpitch, spitch)
-    events["direct copy"] += 1
+    is_upload = pointerGetAttributes(src).type == 1
+    assert kind == (1 if is_upload else 3) and width <= min(dpitch, spitch)
+    events["direct copy"] += is_upload
+    events["bytes uploaded"] += width * height * is_upload
 
     def copy():
         for row in range(height):
@@ -318,24 +338,23 @@ class ByInterface:
 
 
 def _computing(function):
-    """NumPy's function at once, on arrays of the current device. Only `quantize` may do this."""
+    """NumPy's function at once, on arrays of the current device. Only `restore` may do this."""
 
     def compute(*arguments, **options):
         assert faults.get("arithmetic"), "this would allocate, and launch a kernel of CuPy's"
         if any(isinstance(a, ndarray) and a.device.id != getDevice() for a in arguments):
             raise ValueError("The device where the array resides is not the current device")
+        queue = get_current_stream().queue
+        queue.run_until(queue.end)
         plain = [a._values if isinstance(a, ndarray) else a for a in arguments]
         return ndarray(np.asarray(function(*plain, **options)), Device())
 
     return compute
 
 
-for _name in "add sub mul truediv pow invert or lt gt".split():  # noqa: SIM905
-    setattr(ndarray, f"__{_name}__", _computing(getattr(np.ndarray, f"__{_name}__")))
-ndarray.__rmul__ = ndarray.__mul__
-for _name in ("sum", "min", "max", "astype"):
-    setattr(ndarray, _name, _computing(getattr(np.ndarray, _name)))
-ELEMENTWISE = ("isfinite", "isnan", "where", "maximum", "minimum", "sqrt", "rint", "clip")
+ndarray.__add__ = _computing(np.add)
+ndarray.__mul__ = _computing(np.multiply)
+ndarray.astype = _computing(np.ndarray.astype)
 
 
 def _plain(array):
@@ -453,6 +472,8 @@ API = {
         ndarray,
         get_default_memory_pool,
         empty,
+        zeros,
+        ascontiguousarray,
         asarray,
         from_dlpack,
         may_share_memory,
@@ -488,7 +509,6 @@ def _make_modules():
         parent, _, child = name.rpartition(".")
         if parent:
             setattr(modules[parent], child, module)
-    modules["cupy"].__dict__.update({name: _computing(getattr(np, name)) for name in ELEMENTWISE})
     return modules
 
 
