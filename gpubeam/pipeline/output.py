@@ -62,7 +62,7 @@ class Output:
         while start < len(rows.times) and self.has_reader:
             writer, most = self._open()[1], self._rows_per_file
             room = len(rows.times) if most is None else self._first_row + most - self.n_rows
-            some = rows.take(slice(start, start + room))
+            some = writer.prepare(rows.take(slice(start, start + room)))
             self._is_sound = False
             try:
                 writer.append(some)

@@ -1,11 +1,18 @@
-"""Scales beams into bytes, by levels that are measured once, at the start of a file."""
+"""Scales beams into bytes, by levels that are measured once, at the start of a file.
+
+The rows that are measured come to the host as floats. Later rows that are on a GPU are quantized
+there, and only their bytes come back.
+"""
 
 import math
-import warnings
 from collections.abc import Callable
+from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
+from gpubeam.backends.cpu.quantizer import ByteScale, Scaled, quantize_by_scale
+from gpubeam.checks import is_on_device, to_host
 from gpubeam.dtypes import AnyArray, BoolArray, FloatArray
 from gpubeam.io.outputs.stored import Heading, OutputRows, Writer
 
@@ -53,27 +60,50 @@ def _count_held(heading: Heading, most: int) -> int:
 
 
 def _median(values: AnyArray) -> FloatArray:
-    if not np.isnan(values).any():
+    """Of what is not NaN. It is 0 for a series that is all masked."""
+    is_nan = np.isnan(values)
+    if not is_nan.any():
         return np.asarray(np.median(values, axis=0))
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", RuntimeWarning)  # of series that are all masked
-        return np.asarray(np.nanmedian(values, axis=0))
+    return np.asarray(np.nanmedian(np.where(is_nan.all(axis=0), 0, values), axis=0))
 
 
-class _Scaler:
+class _Scaler(Writer):
     """Holds the first rows back until it has measured them. Masked values get the centre's byte."""
 
     def __init__(
-        self, inner: Writer, measure: FindLevels, n_held: int, centre: int, dtype: type
+        self,
+        inner: Writer,
+        measure: FindLevels,
+        n_held: int,
+        centre: int,
+        dtype: type[np.uint8] | type[np.int8],
     ) -> None:
-        self._inner, self._measure, self._n_held = inner, measure, n_held
-        self._centre, self._limits = centre, np.iinfo(dtype)
+        self._inner = inner
+        self._measure = measure
+        self._n_held = n_held
         self._held: list[OutputRows] | None = []
+        nothing = np.zeros((), np.float32)
+        self._measured = ByteScale(nothing, nothing, centre, dtype)
+        # `_measured` without the sources that have set, and its copy on a GPU.
+        self._in_use: ByteScale | None = None
+        self._on_device: Any = None
+        self._has_set: BoolArray = np.zeros(0, bool)
         self.n_clipped = 0
+
+    def prepare(self, rows: OutputRows) -> OutputRows:
+        """Floats on the host while rows are held, and bytes from then on."""
+        if self._held is not None:
+            return rows._replace(values=to_host(rows.values))
+        scaled = self._quantize(rows)
+        if scaled.n_unscaled:  # They were masked, or had set, until now.
+            self._measure_unknown(_with_nans(rows._replace(values=to_host(rows.values))))
+            scaled = self._quantize(rows)
+        self.n_clipped += scaled.n_clipped
+        return rows._replace(values=scaled.values)
 
     def append(self, rows: OutputRows) -> None:
         if self._held is None:
-            return self._write(rows)
+            return self._inner.append(rows)
         self._held.append(rows)
         if sum(len(held.times) for held in self._held) >= self._n_held:
             self._release()
@@ -85,30 +115,60 @@ class _Scaler:
     def _release(self) -> None:
         held, self._held = self._held, None
         if held:
-            first = [np.where(kept, values, np.nan) for values, kept in map(_as_real, held)]
-            self._centres, self._steps = self._measure(np.concatenate(first)[: self._n_held])
+            self._measure_unknown(np.concatenate(list(map(_with_nans, held)))[: self._n_held])
             for rows in held:
-                self._write(rows)
+                self._inner.append(self.prepare(rows))
 
-    def _write(self, rows: OutputRows) -> None:
-        values, is_kept = _as_real(rows)
-        is_known = self._steps > 0
-        if (is_kept.any(axis=0) & ~is_known).any():  # They were masked, or had set, until now.
-            centres, steps = self._measure(np.where(is_kept, values, np.nan))
-            self._centres = np.where(is_known, self._centres, centres)
-            self._steps = np.where(is_known, self._steps, steps)
-            is_known = self._steps > 0
-        levels = (
-            np.rint((values - self._centres) / np.where(is_known, self._steps, 1)) + self._centre
+    def _measure_unknown(self, values: AnyArray) -> None:
+        """Gives levels to the series that have none, if these values can."""
+        centres, steps = self._measure(values)
+        old = self._measured
+        is_new = (old.steps == 0) & (steps > 0)
+        self._measured = replace(
+            old,
+            origins=np.where(is_new, centres, old.origins).astype(np.float32),
+            steps=np.where(is_new, steps, old.steps).astype(np.float32),
         )
-        levels = np.where(is_kept & is_known, levels, self._centre)
-        clipped = levels.clip(self._limits.min, self._limits.max)
-        self.n_clipped += int(np.count_nonzero(clipped != levels))
-        self._inner.append(rows._replace(values=clipped.astype(self._limits.dtype)))
+        self._in_use = None
+
+    def _quantize(self, rows: OutputRows) -> Scaled:
+        scale = self._scale_for(rows)
+        keep = None if rows.counts.all() else rows.counts > 0
+        if not is_on_device(rows.values):
+            return quantize_by_scale(_as_real(rows.values), keep, scale)
+        from gpubeam.backends.cuda.guest import device_of, on_device
+        from gpubeam.backends.cuda.quantizer import DeviceScale
+
+        with on_device(device_of(rows.values)):
+            if self._on_device is None or self._on_device.scale is not scale:
+                self._on_device = DeviceScale(scale)
+            scaled: Scaled = self._on_device.quantize(_as_real(rows.values), keep)
+        return scaled
+
+    def _scale_for(self, rows: OutputRows) -> ByteScale:
+        """The same object until levels are measured, or a source sets or rises."""
+        has_set = np.zeros(rows.values.shape[-1], bool)
+        if rows.pointings:
+            has_set = rows.pointings[-1].directions[:, 2] < 0
+        if self._in_use is None or not np.array_equal(has_set, self._has_set):
+            is_blank = has_set[:, None] if rows.values.dtype.kind == "c" else has_set
+            origins = np.where(is_blank, np.nan, self._measured.origins)
+            self._in_use = replace(self._measured, origins=origins)
+            self._has_set = has_set
+        return self._in_use
 
 
-def _as_real(rows: OutputRows) -> tuple[AnyArray, BoolArray]:
-    values, is_kept = rows.values, rows.is_kept() & np.isfinite(rows.values)
+def _as_real(values: Any) -> Any:
+    """Complex values get a last axis of (real, imaginary). Those on a GPU are contiguous."""
     if values.dtype.kind != "c":
-        return values, is_kept
-    return np.ascontiguousarray(values)[..., None].view(np.float32), is_kept[..., None]
+        return values
+    dense = values if is_on_device(values) else np.ascontiguousarray(values)
+    return dense.view(np.float32).reshape(*values.shape, 2)
+
+
+def _with_nans(rows: OutputRows) -> AnyArray:
+    """Real values on the host, with NaN for those that are masked or not finite."""
+    is_kept = rows.is_kept() & np.isfinite(rows.values)
+    if rows.values.dtype.kind == "c":
+        is_kept = is_kept[..., None]
+    return np.where(is_kept, _as_real(rows.values), np.nan)

@@ -105,7 +105,7 @@ def _field(value: str | int | float) -> bytes:
     return struct.pack("<i" if isinstance(value, int) else "<d", value)
 
 
-class _FilterbankWriter:
+class _FilterbankWriter(Writer):
     n_clipped = 0
 
     def __init__(self, paths: Sequence[Path], heading: Heading) -> None:

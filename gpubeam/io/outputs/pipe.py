@@ -47,7 +47,7 @@ def open_writer(paths: Sequence[Path], heading: Heading) -> Writer:
     return eight_bits.for_powers(writer, heading, HELD_ROWS) if heading.bits == 8 else writer
 
 
-class _PipeWriter:
+class _PipeWriter(Writer):
     """Writes to the descriptor itself, so that nothing is left to flush if the reader goes."""
 
     n_clipped = 0

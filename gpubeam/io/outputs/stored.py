@@ -98,7 +98,7 @@ class Pointing(NamedTuple):
 class OutputRows(NamedTuple):
     """Some time steps of output."""
 
-    values: AnyArray  # (time, channel, ...)
+    values: AnyArray  # (time, channel, ...); on a GPU only for a writer of 8 bits
     counts: IntArray  # (time, channel) samples kept in each
     times: FloatArray  # s from the recording's first sample to the centre of each
     # Those that the rows were formed with, in order. One long average may have several.
@@ -115,6 +115,10 @@ class OutputRows(NamedTuple):
 
 class Writer(Protocol):
     n_clipped: int  # values that did not fit the format's numbers
+
+    def prepare(self, rows: OutputRows) -> OutputRows:
+        """The rows as `append` takes them. It touches no file, so a failure here spoils none."""
+        return rows
 
     def append(self, rows: OutputRows) -> None:
         """Once this returns, the rows can be read even if the process is killed."""

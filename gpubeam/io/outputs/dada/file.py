@@ -49,7 +49,7 @@ def open_writer(paths: Sequence[Path], heading: Heading) -> Writer:
     return eight_bits.for_voltages(_DadaWriter(paths, heading), heading)
 
 
-class _DadaWriter:
+class _DadaWriter(Writer):
     """Channels rise, since dspsr takes a negative BW to mean conjugated samples as well."""
 
     n_clipped = 0

@@ -18,7 +18,7 @@ from gpubeam.geometry.array import as_positions
 from gpubeam.geometry.instant import has_date
 from gpubeam.io.containers import as_text, open_hdf5
 from gpubeam.io.outputs.hdf5.reading import FORMAT
-from gpubeam.io.outputs.stored import Heading, OutputRows, Pointing, StoredBeams
+from gpubeam.io.outputs.stored import Heading, OutputRows, Pointing, StoredBeams, Writer
 
 NAME = "HDF5"
 NEEDS_SKY = False
@@ -140,7 +140,7 @@ class _Forgiving(io.FileIO):
             return size or 0
 
 
-class _Hdf5Writer:
+class _Hdf5Writer(Writer):
     n_clipped = 0
 
     def __init__(self, path: Path, heading: Heading) -> None:
