@@ -10,6 +10,7 @@ from dataclasses import replace
 from typing import Any
 
 from gpubeam.checks import as_host, check_mask, is_on_device, to_host
+from gpubeam.io.recordings.storage import Allocate
 from gpubeam.io.recordings.timeline import Block
 from gpubeam.samples import Layout
 
@@ -37,8 +38,8 @@ class LentBlocks:
             self.layout = replace(layout, n_antennas=_count_antennas(_unpack(first)[0], layout))
             self._unread = itertools.chain([first], self._unread)
 
-    def read(self, channels: slice, most: int) -> Iterator[Block]:
-        """Some channels of each block, in pieces of at most `most` samples."""
+    def read(self, channels: slice, most: int, empty: Allocate) -> Iterator[Block]:
+        """Some channels of each block, in pieces of at most `most` samples. They are views."""
         layout = self.layout
         for number, item in enumerate(self._start_reading()):
             voltages, mask = _unpack(item)
@@ -68,14 +69,15 @@ class LentBlocks:
 
 
 def _unpack(item: Any) -> tuple[Any, Any]:
-    """Voltages as a NumPy or CuPy array on the same memory, and their mask on the host."""
+    """NumPy or CuPy arrays on the same memory. Host voltages get their mask on the host too."""
     is_pair = isinstance(item, tuple | list)
     if is_pair and len(item) != 2:
         raise ValueError(f"blocks must yield (voltages, mask or None), got {len(item)} items")
     voltages, mask = item if is_pair else (item, None)
+    voltages = _as_array("voltages", voltages)
     if mask is not None:
-        mask = to_host(_as_array("mask", mask))
-    return _as_array("voltages", voltages), mask
+        mask = _as_array("mask", mask)
+    return voltages, mask if is_on_device(voltages) else to_host(mask)
 
 
 def _as_array(name: str, array: Any) -> Any:

@@ -2,7 +2,7 @@
 
 import threading
 import warnings
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Generator, Iterable, Iterator, Sequence
 from contextlib import closing
 from dataclasses import dataclass, field
 from fractions import Fraction
@@ -19,11 +19,13 @@ from gpubeam.checks import (
     as_frequencies,
     as_size,
     check_limit,
+    to_host,
 )
 from gpubeam.dtypes import FloatArray
 from gpubeam.geometry.instant import Instant, as_exact, exact_start
 from gpubeam.io.recordings import lent
 from gpubeam.io.recordings.description import Description
+from gpubeam.io.recordings.storage import Allocate
 from gpubeam.io.recordings.timeline import Block, Reader
 from gpubeam.names import option, warn_unused
 from gpubeam.samples import AXES, Layout, as_axes
@@ -189,7 +191,8 @@ class Recording:
             raise ValueError(f"channels must be one or more channels in a row, got {channels}")
         if n_samples is None:
             n_samples = max(1, BLOCK_BYTES // self.layout.sample_bytes)
-        return self._counted_blocks(slice(start, stop), as_count("n_samples", n_samples))
+        blocks = self._read(slice(start, stop), as_count("n_samples", n_samples), np.empty)
+        return _with_host_masks(blocks)
 
     def losses(self) -> Losses:
         """What has been lost so far. For a file, the count starts again with each reading."""
@@ -211,15 +214,16 @@ class Recording:
         """Whether a block holds only until the next is asked for."""
         return self.file_format == "blocks"
 
-    def _counted_blocks(self, channels: slice, most: int) -> Iterator[Block]:
+    def _read(self, channels: slice, most: int, empty: Allocate) -> Generator[Block]:
+        """As `blocks`, into memory from `empty`. A mask that is lent on a GPU stays there."""
         losses = self._contents.losses
         if self.paths or self._is_lent:
             losses.total = Losses()
         self._listen_alone(channels, None)
         with closing(self):
-            for voltages, mask in self._contents.read(channels, most):
+            for voltages, mask in self._contents.read(channels, most, empty):
                 if mask is not None:
-                    losses.add(n_masked=mask.size - int(np.count_nonzero(mask)))
+                    losses.add(n_masked=mask.size - int(np.count_nonzero(to_host(mask))))
                 yield voltages, mask
 
     def _listen_alone(self, channels: slice, tell: Callable[[str], None] | None) -> None:
@@ -242,6 +246,12 @@ class Recording:
         if start is not None and self.start_mjd is None:
             self._start = start
             self.start_mjd = start.mjd
+
+
+def _with_host_masks(blocks: Generator[Block]) -> Iterator[Block]:
+    with closing(blocks):
+        for voltages, mask in blocks:
+            yield voltages, to_host(mask)
 
 
 def make_recording(

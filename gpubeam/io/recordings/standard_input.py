@@ -12,7 +12,7 @@ from gpubeam.io.recordings.guppi import header as guppi_header
 from gpubeam.io.recordings.guppi import stream as guppi_stream
 from gpubeam.io.recordings.pipe import NAME, Pipe
 from gpubeam.io.recordings.recording import Contents, Header
-from gpubeam.io.recordings.storage import MAX_BLOCK_BYTES
+from gpubeam.io.recordings.storage import MAX_BLOCK_BYTES, Allocate
 from gpubeam.io.recordings.timeline import (
     Block,
     ByteSpan,
@@ -67,11 +67,11 @@ def _read_bare(pipe: Pipe, stated: Description, *, is_certain: bool) -> Contents
             yield ByteSpan(content, 0, len(content), position)
             position += len(content)
 
-    def read_blocks(channels: slice, most: int) -> Iterator[Block]:
+    def read_blocks(channels: slice, most: int, empty: Allocate) -> Iterator[Block]:
         if not is_certain and (found := _guess_format(pipe)) != "binary":
             raise ValueError(f"{NAME} has a header after all; give {option('file_format', found)}")
         pipe.skip(stated.header_bytes)
         segments = equal_blocks(spans(most), storage, length)
-        yield from read_in_order(segments, 0, storage.layout, channels, most)
+        yield from read_in_order(segments, 0, storage.layout, channels, most, empty)
 
     return Contents((), storage.layout, Header(), None, read_blocks)

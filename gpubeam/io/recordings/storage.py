@@ -17,6 +17,9 @@ from gpubeam.samples import AXES, Layout, storage_dtype
 MAX_BLOCK_BYTES = 2**35
 _COMPONENT_NAMES = (("r", "i"), ("re", "im"), ("real", "imag"), ("real", "imaginary"))
 
+# Gives memory for a reader to fill, as `np.empty` does. For a GPU it gives pinned memory.
+Allocate = Callable[[Shape, Any], AnyArray]
+
 
 def _native(samples: AnyArray) -> AnyArray:
     return samples.astype(samples.dtype.newbyteorder("="), copy=False)
@@ -58,9 +61,17 @@ class Storage:
         return tuple(chosen.get(name, slice(None)) for name in self.axes)
 
     def read_bytes(
-        self, content: bytes | memoryview, length: int, times: range, channels: slice
+        self,
+        content: bytes | memoryview,
+        length: int,
+        times: range,
+        channels: slice,
+        empty: Allocate,
     ) -> Iterator[AnyArray]:
-        """Pieces of `times.step` samples from a block of `length` samples in memory."""
+        """Pieces of `times.step` samples from a block of `length` samples in memory.
+
+        They are views where they can be, and so take nothing from `empty`.
+        """
         block = np.ndarray(self.shape(length), self.dtype, content)
         for piece in _pieces(times):
             yield self.convert(block[self.select(piece, channels)])
@@ -72,6 +83,7 @@ class Storage:
         length: int,
         times: range,
         channels: slice,
+        empty: Allocate,
         order: Literal["C", "F"] = "C",
     ) -> Iterator[AnyArray]:
         """The same from a block at a byte offset of a file.
@@ -91,9 +103,17 @@ class Storage:
                     raise ValueError(f"{path} became shorter while it was being read") from None
             with pages:
                 block = np.ndarray(self.shape(length), self.dtype, pages, skipped, order=order)
-                samples = block[self.select(piece, channels)].copy("K")
+                samples = _copy(block[self.select(piece, channels)], empty, order)
                 del block
             yield self.convert(samples)
+
+
+def _copy(samples: AnyArray, empty: Allocate, order: Literal["C", "F"]) -> AnyArray:
+    if order == "F":
+        return _copy(samples.T, empty, "C").T
+    copy = empty(samples.shape, samples.dtype)
+    copy[...] = samples
+    return copy
 
 
 def _pieces(times: range) -> Iterator[slice]:

@@ -15,25 +15,26 @@ import numpy as np
 
 from gpubeam.dtypes import AnyArray, BoolArray
 from gpubeam.io.recordings import pipe
-from gpubeam.io.recordings.storage import Storage
+from gpubeam.io.recordings.storage import Allocate, Storage
 from gpubeam.names import option, warn_unused
 from gpubeam.samples import Layout, storage_dtype
 
 # Voltages, and their (time, channel) mask if any of them are lost.
 Block = tuple[AnyArray, BoolArray | None]
-# From a range of channels, and the most samples that a block may have, to the blocks.
-Reader = Callable[[slice, int], Iterator[Block]]
+# From a range of channels, the most samples that a block may have, and the source of any memory
+# that must be filled, to the blocks.
+Reader = Callable[[slice, int, Allocate], Iterator[Block]]
 
 # A gap of more blocks or files than this is taken for a damaged counter.
 MAX_LOST = 2**16
 
 
 class Segment(NamedTuple):
-    """Samples without a gap. `read` takes a range of their indices, and some channels."""
+    """Samples without a gap. `read` takes a range of their indices, channels and memory."""
 
     first: int  # the time of its first sample, in samples
     length: int
-    read: Callable[[range, slice], Iterator[AnyArray]]
+    read: Callable[[range, slice, Allocate], Iterator[AnyArray]]
 
 
 class ByteSpan(NamedTuple):
@@ -80,13 +81,18 @@ def join(segments: Sequence[Segment], layout: Layout) -> tuple[int, Reader]:
 
 
 def read_in_order(
-    segments: Iterable[Segment], start: int, layout: Layout, channels: slice, most: int
+    segments: Iterable[Segment],
+    start: int,
+    layout: Layout,
+    channels: slice,
+    most: int,
+    empty: Allocate,
 ) -> Iterator[Block]:
     """Blocks from the time `start` on. Gaps are masked, and overlaps are read once."""
     reached = start
     for first, length, read in segments:
         yield from lost_blocks(layout, first - reached, channels, most)
-        for voltages in read(range(max(0, reached - first), length, most), channels):
+        for voltages in read(range(max(0, reached - first), length, most), channels, empty):
             yield voltages, None
         reached = max(reached, first + length)
 
@@ -183,7 +189,12 @@ def _without_overlaps(spans: Iterable[ByteSpan]) -> Iterator[ByteSpan]:
 
 
 def _read_joined(
-    spans: Sequence[ByteSpan], storage: Storage, length: int, times: range, channels: slice
+    spans: Sequence[ByteSpan],
+    storage: Storage,
+    length: int,
+    times: range,
+    channels: slice,
+    empty: Allocate,
 ) -> Iterator[AnyArray]:
     content = b"".join(span.content() for span in spans)
-    return storage.read_bytes(content, length, times, channels)
+    return storage.read_bytes(content, length, times, channels, empty)

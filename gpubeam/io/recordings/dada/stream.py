@@ -18,7 +18,7 @@ from gpubeam.io.recordings.dada.storage import make_storage
 from gpubeam.io.recordings.description import Description
 from gpubeam.io.recordings.pipe import NAME, Pipe
 from gpubeam.io.recordings.recording import Contents
-from gpubeam.io.recordings.storage import MAX_BLOCK_BYTES
+from gpubeam.io.recordings.storage import MAX_BLOCK_BYTES, Allocate
 from gpubeam.io.recordings.timeline import Block, ByteSpan, equal_blocks, read_in_order
 
 MARK_BYTES = 10  # A later header is known by starting as the first one does.
@@ -56,9 +56,9 @@ def read(pipe: Pipe, stated: Description) -> Contents:
                 pipe.put_back(content[header_start:])
                 position = _next_offset(pipe, first, reached, max(block_bytes, reached - offset))
 
-    def read_blocks(channels: slice, most: int) -> Iterator[Block]:
+    def read_blocks(channels: slice, most: int, empty: Allocate) -> Iterator[Block]:
         segments = equal_blocks(spans(most), storage, length)
-        return read_in_order(segments, first_sample, layout, channels, most)
+        return read_in_order(segments, first_sample, layout, channels, most, empty)
 
     samples_before = Fraction(origin, storage.sample_bytes) + first_sample
     header = dada_header.make_header(first, layout.n_channels, stated, samples_before)

@@ -12,6 +12,7 @@ from gpubeam.io.recordings.guppi.header import CARD_BYTES, BlockShape, padded, r
 from gpubeam.io.recordings.guppi.order import NO_COUNT, FoundBlock
 from gpubeam.io.recordings.pipe import NAME, Pipe
 from gpubeam.io.recordings.recording import Contents
+from gpubeam.io.recordings.storage import Allocate
 from gpubeam.io.recordings.timeline import Block, ByteSpan, read_in_order, warn_dropped
 
 START_PATIENCE = 0.2  # s for each of the first blocks, which show where the recording starts
@@ -32,14 +33,14 @@ def read(pipe: Pipe, stated: Description) -> Contents:
     width = guppi_header.channel_width(cards, shape)
     storage = guppi_header.make_storage(cards, shape, width, stated)
 
-    def read_blocks(channels: slice, most: int) -> Iterator[Block]:
+    def read_blocks(channels: slice, most: int, empty: Allocate) -> Iterator[Block]:
         coming = itertools.chain((early.pop(0) for _ in range(len(early))), blocks)
         if first_packet is None:
             segments = order.by_arrival(_undamaged(coming), shape, storage)
         else:
             ordered = order.order_stream(filter(None, coming), first_packet, step or 1, shape)
             segments = order.by_count(ordered, first_packet, step or 1, shape, storage)
-        return read_in_order(segments, 0, storage.layout, channels, most)
+        return read_in_order(segments, 0, storage.layout, channels, most, empty)
 
     header = guppi_header.make_header(cards, shape, width, first_packet, step)
     return Contents((), storage.layout, header, None, read_blocks)

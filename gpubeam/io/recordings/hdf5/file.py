@@ -14,7 +14,7 @@ from gpubeam.io.containers import as_text, find_dataset, is_hdf5, open_hdf5
 from gpubeam.io.recordings.description import Description
 from gpubeam.io.recordings.hdf5.gaps import Coverage
 from gpubeam.io.recordings.recording import Contents, Header
-from gpubeam.io.recordings.storage import array_storage
+from gpubeam.io.recordings.storage import Allocate, array_storage
 from gpubeam.io.recordings.timeline import Block
 
 SUFFIXES: tuple[str, ...] = (".h5", ".hdf5")
@@ -38,13 +38,16 @@ def read(path: Path, stated: Description) -> Contents:
         name, header = dataset.name, _read_header(dataset, stated)
         coverage = Coverage(dataset, storage.axes)
 
-    def read_blocks(channels: slice, most: int) -> Iterator[Block]:
+    def read_blocks(channels: slice, most: int, empty: Allocate) -> Iterator[Block]:
         with open_hdf5(path) as file:
             dataset = file[name]
             for start in range(0, n_samples, most):
                 times = slice(start, min(start + most, n_samples))
+                index = storage.select(times, channels)
+                shape = np.broadcast_to(False, dataset.shape)[index].shape
+                stored = empty(shape, dataset.dtype)
                 try:
-                    stored = dataset[storage.select(times, channels)]
+                    dataset.read_direct(stored, index)
                 except OSError as error:
                     raise ValueError(f"{path}, from sample {start:,}: {error}") from None
                 yield storage.convert(stored), coverage.mask(times, channels)

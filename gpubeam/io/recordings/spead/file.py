@@ -15,6 +15,7 @@ from gpubeam.io.recordings.recording import BLOCK_BYTES, Contents, Header, LossC
 from gpubeam.io.recordings.spead import pcap
 from gpubeam.io.recordings.spead.heaps import HeapReader, import_spead2
 from gpubeam.io.recordings.spead.order import HeapBatch, Sorter, StreamShape
+from gpubeam.io.recordings.storage import Allocate
 from gpubeam.io.recordings.timeline import Block, lost_blocks
 from gpubeam.names import option
 from gpubeam.samples import Layout
@@ -38,8 +39,10 @@ def read(path: Path, stated: Description) -> Contents:
             raise ValueError(f"{path} holds no heaps of an F-engine that fit this description")
     start, losses = first.timestamp, LossCounter()
 
-    def read_blocks(channels: slice, most: int) -> Iterator[Block]:
-        return make_blocks(_captured(path, shape), start, layout, shape, channels, most, losses)
+    def read_blocks(channels: slice, most: int, empty: Allocate) -> Iterator[Block]:
+        return make_blocks(
+            _captured(path, shape), start, layout, shape, channels, most, empty, losses
+        )
 
     header = Header(epoch=epoch(stated, shape, start))
     return Contents((path,), layout, header, None, read_blocks, losses)
@@ -98,6 +101,7 @@ def make_blocks(
     shape: StreamShape,
     channels: slice,
     most: int,
+    empty: Allocate,
     losses: LossCounter,
 ) -> Iterator[Block]:
     """Blocks whose lengths do not depend on what was lost, so that ranks keep in step."""
@@ -110,7 +114,7 @@ def make_blocks(
         if not held:
             yield from lost_blocks(layout, n_times, channels, most)
             return
-        voltages, mask = _fill(held, start, length, shape, channels, losses)
+        voltages, mask = _fill(held, start, length, shape, channels, empty, losses)
         held.clear()
         for first in range(0, n_times, most):
             times = slice(first, first + most)
@@ -134,11 +138,12 @@ def _fill(
     length: int,
     shape: StreamShape,
     channels: slice,
+    empty: Allocate,
     losses: LossCounter,
 ) -> Block:
     """A missing antenna's samples are zero. Those that every antenna lacks are masked."""
     n_channels, origin = channels.stop - channels.start, shape.first_channel + channels.start
-    voltages = np.empty((shape.n_antennas, n_channels, length, shape.channel_bytes), np.int8)
+    voltages = empty((shape.n_antennas, n_channels, length, shape.channel_bytes), np.int8)
     has_come = np.zeros(voltages.shape[:3], bool)
     for timestamp, heaps in batches:
         place = (timestamp - start) // shape.step

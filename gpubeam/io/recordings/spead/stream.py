@@ -17,6 +17,7 @@ from gpubeam.io.recordings.recording import Contents, Header, LossCounter
 from gpubeam.io.recordings.spead import file as spead_file
 from gpubeam.io.recordings.spead.heaps import HeapReader
 from gpubeam.io.recordings.spead.order import HeapBatch, Sorter
+from gpubeam.io.recordings.storage import Allocate
 from gpubeam.io.recordings.timeline import MAX_LOST, Block
 
 # What may wait for the engine. Beyond either, batches are dropped until half of it is left.
@@ -105,14 +106,14 @@ class _UdpListener:
         if self._thread is not None:
             self._thread.join()
 
-    def read_blocks(self, channels: slice, most: int) -> Iterator[Block]:
+    def read_blocks(self, channels: slice, most: int, empty: Allocate) -> Iterator[Block]:
         def batches() -> Iterator[HeapBatch]:
             yield self._first
             yield from iter(self._next, None)
 
         with closing(self):
             yield from spead_file.make_blocks(
-                batches(), self._start, self.layout, self._shape, channels, most, self.losses
+                batches(), self._start, self.layout, self._shape, channels, most, empty, self.losses
             )
 
     def _next(self) -> HeapBatch | None:
