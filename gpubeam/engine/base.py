@@ -71,15 +71,19 @@ class Engine(ABC):
         A NumPy array for host voltages, and a CuPy array for device voltages. The engine's class
         describes its axes and type.
         """
+        self._claim()
+        try:
+            return self._backend.process(voltages, mask, out, stream, self._gains, self._weights())
+        finally:
+            self._lock.release()
+
+    def _claim(self) -> None:
+        """Takes the lock for one block, or refuses the block."""
         if not self._lock.acquire(False):
             raise RuntimeError(
                 "this engine is processing a block on another thread, and blocks must come in "
                 "order; give each thread an engine of its own"
             )
-        try:
-            return self._backend.process(voltages, mask, out, stream, self._gains, self._weights())
-        finally:
-            self._lock.release()
 
     def output_shape(self, n_samples: int) -> Shape:
         """The shape that the next call of `process` returns for this many time samples."""

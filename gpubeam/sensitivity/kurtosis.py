@@ -5,13 +5,8 @@ from functools import cache
 import numpy as np
 import scipy.special
 
-from gpubeam.dtypes import FloatArray, IntArray
+from gpubeam.dtypes import FloatArray
 from gpubeam.samples import NIBBLE_FORMATS
-
-
-def kurtosis_variance(n_samples: IntArray) -> FloatArray:
-    m = np.asarray(n_samples, float)
-    return np.asarray(4 * m**2 / ((m - 1) * (m + 2) * (m + 3)))
 
 
 def expected_kurtosis(power: FloatArray, sample_format: str) -> tuple[FloatArray, FloatArray]:
