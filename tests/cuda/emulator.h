@@ -40,6 +40,17 @@ inline float __uint_as_float(unsigned bits) {
     return value;
 }
 
+inline unsigned __float_as_uint(float value) {
+    unsigned bits;
+    memcpy(&bits, &value, sizeof bits);
+    return bits;
+}
+
+inline void sincospif(float half_turns, float* sine, float* cosine) {
+    *sine = sin(M_PI * half_turns);
+    *cosine = cos(M_PI * half_turns);
+}
+
 inline float multiply_add_subnormal(float a, float b, float c) { return double(a) * b + c; }
 
 inline unsigned short to_float16(float value) {

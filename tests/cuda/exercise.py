@@ -57,6 +57,16 @@ def tie(sample_format, n_antennas):
     assert_close(tied.process(fake_cupy.asarray(packed)).get(), expected)
 
 
+def flag(sample_format):
+    """The first-use check reaches every branch. A second block meets the remembered windows."""
+    positions = rng.normal(size=(3, 3))
+    options = {"n_pol": 2, "sample_format": sample_format, "positions": positions}
+    flagger = gb.Flagger(3, 2, frequencies=BAND, directions=SKY, backend="cuda", **options)
+    for n_times in (97, 700):
+        _, packed = random_samples(rng, (n_times, 2, 2, 3), sample_format)
+        flagger.process(fake_cupy.asarray(packed), spare=np.ones((n_times, 2), bool)).get()
+
+
 def edit(code):
     file, old, new, index = sys.argv[1:]
     pieces = code.split(old)
@@ -71,6 +81,7 @@ FIRST_KERNELS = {
     "nufft": "nufft",
     "counting": "keep_spectra",
     "tied": "tie",
+    "flagging": "find_gaps",
 }
 files = sys.argv[1:2] or list(FIRST_KERNELS)
 many = unit_vectors(rng.uniform(-0.6, 0.6, (300, 2)))
@@ -89,7 +100,10 @@ if "counting" in files:
     run(SMALL, "int8", 300, time_average=70, channel_average=2, tile_bytes=2**22)
 if "tied" in files:
     tie("int4-real-low", n_antennas=68)
+if "flagging" in files:
+    flag("int4-real-low")
 if not sys.argv[1:]:
+    flag("complex")
     run(
         gb.AntennaArray(np.indices((2, 3, 11)).reshape(3, -1).T, np.eye(3)),
         "int8",

@@ -13,6 +13,7 @@ from support import lacks, run_python
 
 import gpubeam as gb
 from gpubeam.backends.cuda.chain_sizes import specialize_chain
+from gpubeam.backends.cuda.flagging_sizes import specialize_flagger
 from gpubeam.backends.cuda.nufft_sizes import specialize_nufft
 from gpubeam.backends.cuda.samples import Rows, Samples
 from gpubeam.backends.cuda.sources import compile_for, parameters, source
@@ -51,15 +52,18 @@ CASES = [
     "HIRAX",
     "general",
     "tied",
+    "flagger",
 ]
 
 
 def sources(sass, case, architecture):
     if case == "general":
         return [source("general"), source("counting")]
+    formats = ("complex", "int8", "int16", "offset4-real-high")
+    layouts = [Layout(name, AXES, 1, 1, 1, conjugate=True) for name in formats]
+    if case == "flagger":
+        return [source("flagging", specialize_flagger(layout)) for layout in layouts]
     if case == "tied":
-        formats = ("complex", "int8", "int16", "offset4-real-high")
-        layouts = [Layout(name, AXES, 1, 1, 1, conjugate=True) for name in formats]
         return [
             source("tied", specialize_tied(layout, divmod(architecture, 10))) for layout in layouts
         ]

@@ -15,7 +15,8 @@ SCRIPT = ROOT / "tests" / "cuda" / "exercise.py"
 def test_every_kernel_is_clean(double, sanitizer):
     result = run_python(SCRIPT, **sanitizer_environment(sanitizer))
     assert result.returncode == 0 and "Sanitizer" not in result.stderr, result.stderr
-    kernels = re.findall(r"__global__ void (\w+)\(", source("general") + source("counting"))
+    code = source("general") + source("counting") + source("flagging")
+    kernels = re.findall(r"__global__ void (?:__launch_bounds__\(TEAM\)\s+)?(\w+)\(", code)
     assert set(result.stdout.split()) >= {
         "fused",
         "chain",
@@ -28,7 +29,7 @@ def test_every_kernel_is_clean(double, sanitizer):
 
 BARRIERS = [
     (file, number)
-    for file in ("fused", "nufft", "counting", "tied")
+    for file in ("fused", "nufft", "counting", "tied", "flagging")
     for number in range(source(file).count("__syncthreads();"))
 ]
 

@@ -3,7 +3,7 @@
 import os
 import weakref
 from collections import deque
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import Any
@@ -88,7 +88,8 @@ class Feeder:
         self.was_on_device = from_device
         return out
 
-    def _view(self, name: str, array: Any) -> Any:
+    def view(self, name: str, array: Any) -> Any:
+        """A CuPy array on the same memory, which must be on this GPU."""
         device = device_of(array)
         if device != self.device and getattr(array, "size", None) != 0:
             raise ValueError(
@@ -97,32 +98,43 @@ class Feeder:
             )
         return as_cupy(array)
 
-    def _process_device(self, voltages: Any, mask: Any, out: Any, work: BlockWork) -> Any:
-        voltages = self._view("voltages", voltages)
-        n_times, _ = self._layout.check(voltages.shape, voltages.dtype)
-        if mask is not None:
-            mask = self._view("mask", mask) if is_on_device(mask) else as_host("mask", mask)
-            check_mask(mask, n_times, self._layout.n_channels)
-            mask = self._mask.send(mask) if isinstance(mask, np.ndarray) else mask
-        samples, shape = describe_block(self._layout, voltages, mask), work.output_shape(n_times)
+    def device_mask(self, name: str, mask: Any, n_times: int, upload: Upload) -> Any:
+        """A checked (time, channel) mask, or None. One on the host goes through `upload`."""
+        if mask is None:
+            return None
+        mask = self.view(name, mask) if is_on_device(mask) else as_host(name, mask)
+        check_mask(mask, n_times, self._layout.n_channels)
+        return upload.send(mask) if isinstance(mask, np.ndarray) else mask
+
+    def device_output(self, out: Any, shape: Shape, dtype: Any, inputs: Iterable[Any]) -> Any:
+        """`out` once it is checked, or a new array. Some of the `inputs` may be None."""
         if out is None:
-            out = allocate(shape, work.dtype, "output", "pass shorter blocks, or average more")
-        elif not is_on_device(out):
+            return allocate(shape, dtype, "output", "pass shorter blocks, or average more")
+        if not is_on_device(out):
             raise TypeError(
                 f"out must be on the GPU, as the voltages are; got {type(out).__name__}"
             )
-        out = self._view("out", out)
-        check_out(out, shape, work.dtype)
+        out = self.view("out", out)
+        check_out(out, shape, dtype)
         if out.data.ptr % out.dtype.itemsize:
             raise ValueError(f"out on the GPU must be aligned to {out.dtype.itemsize} bytes")
-        if may_overlap(out, voltages) or (mask is not None and may_overlap(out, mask)):
+        if any(given is not None and may_overlap(out, given) for given in inputs):
             raise ValueError("out must not overlap the voltages or the mask")
-        work.prepare(shape[0], samples)
-        work.consume(samples, _find(voltages, mask, out), 0)
-        self._hold_on(voltages, mask, out)
         return out
 
-    def _hold_on(self, *arrays: Any) -> None:
+    def _process_device(self, voltages: Any, mask: Any, out: Any, work: BlockWork) -> Any:
+        voltages = self.view("voltages", voltages)
+        n_times, _ = self._layout.check(voltages.shape, voltages.dtype)
+        mask = self.device_mask("mask", mask, n_times, self._mask)
+        samples = describe_block(self._layout, voltages, mask)
+        shape = work.output_shape(n_times)
+        out = self.device_output(out, shape, work.dtype, (voltages, mask))
+        work.prepare(shape[0], samples)
+        work.consume(samples, _find(voltages, mask, out), 0)
+        self.hold_on(voltages, mask, out)
+        return out
+
+    def hold_on(self, *arrays: Any) -> None:
         """Keeps arrays that the caller may drop from being freed while queued work uses them."""
         event = None
         while self._in_use and self._in_use[0][0].done:
