@@ -54,7 +54,7 @@ def pinned_runs(values: AnyArray) -> Runs | None:
     return runs if kinds == [PINNED_MEMORY] * 2 else None
 
 
-def _send_directly(values: AnyArray, device: Any, stream: Any) -> bool:
+def send_directly(values: AnyArray, device: Any, stream: Any) -> bool:
     """Queues the copy, and says whether that was possible."""
     runs = pinned_runs(values)
     if runs is None:
@@ -100,7 +100,7 @@ class Slot:
 
     def send(self, name: str, values: AnyArray, stream: Any) -> Any:
         device = self.on_device(name, values)
-        if not _send_directly(values, device, stream):
+        if not send_directly(values, device, stream):
             staging = self._staging(name, values)
             staging[...] = values
             device.set(staging, stream=stream)
