@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from gpubeam.backends.plan import channel_unit
-from gpubeam.dtypes import AnyArray, BoolArray, IntArray
+from gpubeam.dtypes import AnyArray, IntArray
 from gpubeam.engine.beamformer import Beamformer
 from gpubeam.io.tables.arrays import load_array
 from gpubeam.names import option
@@ -20,7 +20,7 @@ from gpubeam.pipeline.settings import (
     names_a_file,
     warn_of_given,
 )
-from gpubeam.pipeline.stage import Stage, machine_arguments
+from gpubeam.pipeline.stage import Stage, is_all_masked, machine_arguments
 from gpubeam.weights.channels import fine_frequencies, sampled_width, signed_width, warn_of_gaps
 
 
@@ -49,7 +49,7 @@ class BeamStage(Stage):
         machine: MachineSettings,
         channels: slice = slice(None),
     ) -> None:
-        super().__init__(source, channels, settings.directions)
+        super().__init__(source, machine, channels, settings.directions)
         recording, antennas, n_fine = source.recording, source.antennas, settings.upchannelize
         self._settings = settings
         self.samples_per_row = settings.time_average * n_fine
@@ -140,20 +140,16 @@ class BeamStage(Stage):
         if settings.channel_average == 1:
             warn_of_given(settings, f"{option('channel_average')} is 1", "average_first")
 
-    def _compute(self, voltages: AnyArray, mask: BoolArray | None) -> tuple[AnyArray, IntArray]:
+    def _compute(self, voltages: Any, mask: Any) -> tuple[Any, Any]:
         """Within a long gap, whole rows go round the engine, so that a live run can catch up."""
-        per_row, is_lost = (
-            self.samples_per_row // self.pointings_per_row,
-            mask is not None and not mask.any(),
-        )
+        per_row = self.samples_per_row // self.pointings_per_row
+        is_lost = is_all_masked(mask)
         n_empty = 0
-        if mask is not None and is_lost and self._n_masked_in_a_row >= per_row + self.lead_in:
+        if is_lost and self._n_masked_in_a_row >= per_row + self.lead_in:
             n_empty = len(mask) // per_row
             rest = self.source.recording.layout.times(slice(n_empty * per_row, None))
             voltages, mask = voltages[rest], mask[n_empty * per_row :]
-        self._n_masked_in_a_row = (
-            self._n_masked_in_a_row + len(mask) if is_lost and mask is not None else 0
-        )
+        self._n_masked_in_a_row = self._n_masked_in_a_row + len(mask) if is_lost else 0
         power, counts = self.engine.process(voltages, mask=mask), self.engine.counts
         if not n_empty:
             return power, counts

@@ -44,7 +44,8 @@ class Destination:
         self._ranks = ranks
         self._recorded, self._inputs = recorded, inputs
         self.is_in_parts = settings.parts and ranks.size > 1
-        self.bytes_per_row = stage.row_bytes * output_format.bits(settings.bits) // 32
+        self.bits = output_format.bits(settings.bits)
+        self.bytes_per_row = stage.row_bytes * self.bits // 32
 
     def open(self) -> Output | None:
         """This rank's output, if it has one."""

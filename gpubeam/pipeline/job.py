@@ -3,7 +3,7 @@
 import importlib.metadata
 import time
 from collections.abc import Callable
-from contextlib import ExitStack
+from contextlib import ExitStack, suppress
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
@@ -82,6 +82,8 @@ class Job:
             stage = self._open_stage(make_stage, wants_lattice, cleanup)
             with ranks.together():
                 destination = self._find_destination(stage, output_format)
+                if self._packs_there(destination) and stage.machine.self_check:
+                    stage.conveyor.check_quantizer()
             if self._on_signals:
                 cleanup.enter_context(self._stop.catching())
             with ranks.together():
@@ -100,6 +102,10 @@ class Job:
         inputs = [*(stage.source.recording.paths or [Path("/dev/stdin")]), *input_files(settings)]
         recorded = self._recorded(stage)
         return Destination(settings.output, output_format, stage, self._ranks, recorded, inputs)
+
+    def _packs_there(self, destination: Destination) -> bool:
+        """Whether 8-bit values are made where the beams are. Ranks first gather their floats."""
+        return destination.bits == 8 and self._ranks.size == 1
 
     def _tell_of_growth(self, stage: Stage, destination: Destination) -> None:
         recording = stage.source.recording
@@ -179,7 +185,7 @@ class Job:
     def _write_all(self, stage: Stage, destination: Destination, output: Output | None) -> None:
         ranks, stop, recording = self._ranks, self._stop, stage.source.recording
         self._progress.start(recording.n_samples)
-        results = stream(stage, stop, ranks.size)
+        results = stream(stage, stop, ranks.size, leaves_on_device=self._packs_there(destination))
         try:
             while True:
                 with ranks.together():
@@ -205,7 +211,10 @@ class Job:
         except (Exception, KeyboardInterrupt) as error:
             if output is not None and (kept := output.salvage()):
                 error.add_note(f"what came before is in {name_files(kept)}")
+            with suppress(RuntimeError):  # A GPU that has failed says so again at every wait.
+                results.close()
             raise
+        results.close()
         stop.signal_number = max(ranks.exchange(stop.signal_number))
         self._is_stopped = any(ranks.exchange(stop.has_acted))
         with ranks.together():

@@ -1,6 +1,7 @@
 """Where beams point as time goes on: fixed to the ground, or following sources on the sky."""
 
 import math
+import threading
 import warnings
 from pathlib import Path
 
@@ -18,7 +19,10 @@ from gpubeam.pipeline.settings import name_of
 # Of a source's power, at the ends of the time for which one pointing serves.
 TRACKING_LOSS = 0.003
 LONGEST_POINTING = 60.0  # s, so that a small array too notices a source rise or set
+MOST_LISTED = 5  # sources in a warning
 N_AT_ONCE = 32  # pointings that are asked of astropy together
+# Each call changes astropy's settings for a time, and the next pointing has a thread of its own.
+_ASTROPY_IN_USE = threading.Lock()
 
 
 def longest_pointing(source: Input) -> float:
@@ -86,21 +90,26 @@ class Pointer:
         if self._batch is None or self._batch[0] != batch:
             middles = (batch * N_AT_ONCE + np.arange(N_AT_ONCE) + 0.5) * self.rows_per_pointing
             self._batch = batch, self._directions(self._delay + middles * self._row_seconds)
-        directions = self._batch[1][place]
-        if newly := set(np.flatnonzero(directions[:, 2] < 0).tolist()) - self._has_set:
-            self._has_set |= newly
-            listed = ", ".join(map(self.targets.name, sorted(newly)[:5])) + ", ..." * (
-                len(newly) > 5
-            )
-            message = f"below the horizon from {start:.6g} s on, and masked while so: {listed}"
-            warnings.warn(message, stacklevel=2)
-        return Pointing(start, directions, is_recorded=True)
+        return Pointing(start, self._batch[1][place], is_recorded=True)
+
+    def warn_of_setting(self, pointing: Pointing) -> None:
+        """Warns once of each source that is below the horizon, when a pointing is put to use."""
+        below = set(np.flatnonzero(pointing.directions[:, 2] < 0).tolist())
+        newly = sorted(below - self._has_set)
+        if not self.is_tracking or not newly:
+            return
+        self._has_set |= below
+        listed = ", ".join(map(self.targets.name, newly[:MOST_LISTED]))
+        if len(newly) > MOST_LISTED:
+            listed += ", ..."
+        message = f"below the horizon from {pointing.start:.6g} s on, and masked while so: {listed}"
+        warnings.warn(message, stacklevel=2)
 
     def _directions(self, seconds: FloatArray | float) -> FloatArray:
-        assert self._source.antennas.site is not None
-        return sky_directions(
-            self._source.antennas.site, self.targets.sources, self._start_mjd, seconds
-        )
+        site = self._source.antennas.site
+        assert site is not None
+        with _ASTROPY_IN_USE:
+            return sky_directions(site, self.targets.sources, self._start_mjd, seconds)
 
     def snapshot(self, seconds: float, *, on_the_sky: bool) -> tuple[FloatArray, FloatArray | None]:
         """The directions at one time; and if wanted and known, their ICRS degrees (beam, 2)."""
@@ -110,7 +119,8 @@ class Pointer:
             return directions, None
         if targets.sources is not None and np.isfinite(targets.sources).all():
             return directions, targets.sources
-        found = to_equatorial(site, directions, self._start_mjd, seconds)
+        with _ASTROPY_IN_USE:
+            found = to_equatorial(site, directions, self._start_mjd, seconds)
         if targets.sources is not None:
             found = np.where(np.isnan(targets.sources), found, targets.sources)
         return directions, found

@@ -3,18 +3,21 @@
 import math
 from abc import ABC, abstractmethod
 from dataclasses import asdict, replace
+from functools import cached_property
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from gpubeam.checks import to_host
+from gpubeam.backends.cpu.conveyor import Conveyor
+from gpubeam.checks import is_on_device
 from gpubeam.dtypes import AnyArray, BoolArray, FloatArray, IntArray, Shape
 from gpubeam.geometry.sky import turn_with_the_sky
 from gpubeam.io.outputs.stored import Heading, OutputRows, Pointing, StoredBeams
 from gpubeam.io.tables.vectors import DirectionTable
+from gpubeam.pipeline.aiming import Aimer
 from gpubeam.pipeline.inputs import Input
-from gpubeam.pipeline.pointing import Pointer, above_horizon
+from gpubeam.pipeline.pointing import Pointer
 from gpubeam.pipeline.settings import MachineSettings, warn_of_given
 from gpubeam.weights.channels import stored_precision
 
@@ -38,6 +41,19 @@ def warn_of_other_machine(machine: MachineSettings, backend: str) -> None:
     warn_of_given(machine, f"the back end is {backend}", *names)
 
 
+def is_all_masked(mask: Any) -> bool:
+    """Whether a mask is known to keep nothing. One on a GPU is not, since that needs a wait."""
+    return isinstance(mask, np.ndarray) and not mask.any()
+
+
+class FormedRows(NamedTuple):
+    """An engine's own rows, which a GPU may still be computing."""
+
+    values: Any  # where the voltages were
+    counts: AnyArray  # on the host
+    pointing: Pointing | None
+
+
 class Stage(ABC):
     """A subclass sets the attributes below, whose sizes are those of all the channels."""
 
@@ -52,21 +68,35 @@ class Stage(ABC):
     pointings_per_row = 1  # the engine's own rows in each of the output's
 
     def __init__(
-        self, source: Input, channels: slice, directions: Path | DirectionTable | None = None
+        self,
+        source: Input,
+        machine: MachineSettings,
+        channels: slice,
+        directions: Path | DirectionTable | None = None,
     ) -> None:
         self.source = source
+        self.machine = machine
         self.channels = slice(*channels.indices(source.recording.layout.n_channels)[:2])
         n_channels = self.channels.stop - self.channels.start
         self.layout = replace(source.recording.layout, n_channels=n_channels)  # of its own blocks
         self.pointer = None if directions is None else Pointer(directions, source)
+        self._aimer: Aimer | None = None
         self._pointing: Pointing | None = None
         self._serving: tuple[Pointing, ...] = ()  # the row that is open
         self._n_samples = self._n_rows = self._n_own_rows = 0
         self._next_pointing: float = math.inf  # the engine's row at which it begins
 
     @abstractmethod
-    def _compute(self, voltages: AnyArray, mask: BoolArray | None) -> tuple[AnyArray, IntArray]:
-        """The engine's rows and their counts."""
+    def _compute(self, voltages: Any, mask: Any) -> tuple[Any, Any]:
+        """The engine's rows and their counts, each on the host or on a GPU."""
+
+    @cached_property
+    def conveyor(self) -> Conveyor:
+        if self.engine.backend != "cuda":
+            return Conveyor()
+        from gpubeam.backends.cuda.conveyor import CudaConveyor
+
+        return CudaConveyor(self.machine.device)
 
     def _combine(self, values: AnyArray, counts: IntArray) -> tuple[AnyArray, IntArray]:
         """The output's rows that the engine's complete."""
@@ -92,7 +122,9 @@ class Stage(ABC):
         if self.pointer is not None:
             delay = self.lead_in / 2 * recording.sample_time
             self.pointer.begin(recording.start_mjd, self.time_step / self.pointings_per_row, delay)
+            self._aimer = Aimer(self.pointer, self.engine)
             self._pointing = self.pointer.at(0)
+            self.pointer.warn_of_setting(self._pointing)
             self._next_pointing = 0 if self.pointer.is_tracking else math.inf
 
     def directions_during(self, start: float, end: float) -> FloatArray | None:
@@ -116,41 +148,69 @@ class Stage(ABC):
 
     def set_targets(self, targets: DirectionTable) -> None:
         """They hold from the next row that begins."""
-        assert self.pointer is not None
+        assert self.pointer is not None and self._aimer is not None
+        self._aimer.rest()
         self.pointer.take_up(targets)
         n_begun = -(-max(0, self._n_samples - self.lead_in) // self.samples_per_row)
         self._next_pointing = min(self._next_pointing, n_begun * self.pointings_per_row)
+        self._prepare_next_pointing()
 
     def room(self) -> float:
-        """How many samples `process` may take next. A block is cut where the pointing changes."""
+        """How many samples `start` may take next. A block is cut where the pointing changes."""
         if self.pointer is not None and self._n_own_rows >= self._next_pointing:
-            self._pointing = self.pointer.at(self._n_own_rows)
-            self.engine.set_directions(above_horizon(self._pointing.directions))
+            assert self._aimer is not None
+            self._pointing = self._aimer.aim(self._n_own_rows)
             step = self.pointer.rows_per_pointing
             following = (self._n_own_rows // step + 1) * step
             self._next_pointing = following if self.pointer.is_tracking else math.inf
-        end = self._next_pointing * (self.samples_per_row // self.pointings_per_row) + self.lead_in
-        return end - self._n_samples
+        return self._next_pointing_sample() - self._n_samples
+
+    def _next_pointing_sample(self) -> float:
+        return self._next_pointing * (self.samples_per_row // self.pointings_per_row) + self.lead_in
+
+    def _prepare_next_pointing(self) -> None:
+        end = self.source.recording.n_samples or math.inf
+        if self._aimer is not None and self._next_pointing_sample() < end:
+            self._aimer.prepare(int(self._next_pointing))
+
+    def rest(self) -> None:
+        """Waits for all work that was begun, on the GPU and on other threads."""
+        if self._aimer is not None:
+            self._aimer.rest()
+        self.conveyor.finish()
 
     def process(self, voltages: AnyArray, mask: BoolArray | None) -> OutputRows:
-        """The rows that a block completes, on the host wherever the block is."""
-        values, counts = map(to_host, self._compute(voltages, mask))
+        """The rows that a block on the host completes."""
+        return self.finish(self.start(voltages, mask))
+
+    def start(self, voltages: Any, mask: Any) -> FormedRows:
+        """Gives the engine a block. For one on a GPU it does not wait."""
+        with self.conveyor.computing():
+            values, counts = self._compute(voltages, mask)
         self._n_samples += voltages.shape[self.layout.time_axis]
         self._n_own_rows += len(values)
-        if self._pointing is not None and (has_set := self._pointing.directions[:, 2] < 0).any():
-            values[..., has_set] = 0
+        self._prepare_next_pointing()
+        return FormedRows(values, self.conveyor.fetch(counts), self._pointing)
+
+    def finish(self, formed: FormedRows, *, leaves_on_device: bool = False) -> OutputRows:
+        """The output's rows. Call it for each block in turn, once the conveyor has done with it."""
+        values, counts, pointing = formed
+        if not leaves_on_device or self.pointings_per_row > 1:  # Those are averaged on the host.
+            values = self.conveyor.download(values)
+        if pointing is not None and not is_on_device(values):
+            values[..., pointing.directions[:, 2] < 0] = 0
         values, counts = self._combine(values, counts)
         rows = self._n_rows + np.arange(len(values))
         self._n_rows += len(values)
         centres = (rows + 0.5) * self.samples_per_row + self.lead_in / 2
         times = centres * self.source.recording.sample_time
-        return OutputRows(values, counts, times, self._pointings_of(len(values)))
+        return OutputRows(values, counts, times, self._pointings_of(len(values), pointing))
 
-    def _pointings_of(self, n_rows: int) -> tuple[Pointing, ...]:
+    def _pointings_of(self, n_rows: int, latest: Pointing | None) -> tuple[Pointing, ...]:
         """Those that have served since the last block that completed a row."""
         serving = self._serving
-        if self._pointing is not None and not (serving and serving[-1] is self._pointing):
-            serving += (self._pointing,)
+        if latest is not None and not (serving and serving[-1] is latest):
+            serving += (latest,)
         self._serving = () if n_rows else serving
         return serving
 

@@ -1,26 +1,24 @@
-"""Feeds a recording through its steps and a stage, and prepares the next block meanwhile."""
+"""Feeds a recording through its steps and a stage.
 
-import contextvars
+A GPU computes a file's next block while the caller writes the rows of the last. A stream's rows
+are given before its next block is begun, so that they come at once, and a change of gains or of
+directions holds from the next block on every rank.
+"""
+
 import math
-import queue
-import threading
-from collections.abc import Iterator
-from typing import NamedTuple
+from collections.abc import Callable, Generator
+from contextlib import ExitStack, closing
+from typing import Any, NamedTuple
 
 import numpy as np
 
+from gpubeam.dtypes import BoolArray
 from gpubeam.io.outputs.stored import OutputRows
 from gpubeam.io.recordings.recording import BLOCK_BYTES, Losses
 from gpubeam.pipeline.progress import Tally
-from gpubeam.pipeline.stage import Stage
-from gpubeam.pipeline.steps import (
-    FLAGGED_TOGETHER,
-    Blocks,
-    KnownBurst,
-    PlacedBlock,
-    choose_steps,
-    place,
-)
+from gpubeam.pipeline.reading import prepared_blocks
+from gpubeam.pipeline.stage import FormedRows, Stage
+from gpubeam.pipeline.steps import FLAGGED_TOGETHER, Blocks, KnownBurst, PlacedBlock
 from gpubeam.pipeline.stopping import Stop
 
 MAX_BLOCK_BYTES = 2**28
@@ -34,6 +32,15 @@ class Result(NamedTuple):
     rows: OutputRows
     n_samples: int  # in time
     tally: Tally
+
+
+class _Begun(NamedTuple):
+    """A block, or a part of one, that the engine has been given. Read it only after `wait`."""
+
+    wait: Callable[[], None]
+    rows: FormedRows
+    block: PlacedBlock  # with its masks on the host
+    new_losses: Losses
 
 
 def block_length(stage: Stage, n_shares: int = 1) -> int:
@@ -53,85 +60,90 @@ def stream(
     *,
     n_samples: int | None = None,
     burst: KnownBurst | None = None,
-) -> Iterator[Result]:
+    leaves_on_device: bool = False,
+) -> Generator[Result]:
     """Gives what the stage makes of each block. With `n_samples` it ends after that many.
 
-    `n_shares` is the number of ranks that share the channels.
+    `n_shares` is the number of ranks that share the channels. With `leaves_on_device`, the rows'
+    values may be finished arrays on a GPU, in which sources that have set are not yet zero.
     """
-    recording, layout = stage.source.recording, stage.layout
-    end = math.inf if n_samples is None else n_samples
+    with ExitStack() as cleanup:
+        cleanup.callback(stage.rest)
+        blocks = prepared_blocks(stage, stop, block_length(stage, n_shares), burst)
+        cleanup.enter_context(closing(blocks))
+        parts = _begin_all(blocks, stage, math.inf if n_samples is None else n_samples)
+        if stage.conveyor.device is not None and stage.source.recording.paths:
+            parts = _one_behind(parts)
+        for part in parts:
+            part.wait()
+            rows = stage.finish(part.rows, leaves_on_device=leaves_on_device)
+            yield Result(rows, len(part.block.times), _count(part, stage, n_shares))
+
+
+def _begin_all(blocks: Blocks, stage: Stage, end: float) -> Generator[_Begun]:
+    """Gives the engine the samples before `end`, in parts that each have one pointing."""
+    conveyor = stage.conveyor
     losses = Losses()
-    for block in _prepared_blocks(stage, stop, n_shares, burst):
+    for block in blocks:
         first = block.times.start
         while first < block.times.stop:
             last = int(min(block.times.stop, first + stage.room(), end))
-            piece = slice(first - block.times.start, last - block.times.start)
-            keep = None if block.keep is None else block.keep[piece]
+            part = _cut(block, range(first, last), stage)
+            rows = stage.start(part.voltages, part.mask)
+            part = part._replace(
+                keep=conveyor.fetch(part.keep), unflagged=conveyor.fetch(part.unflagged)
+            )
             earlier = losses
-            losses = recording.losses()
-            tally = Tally(
-                seconds=(last - first) * recording.sample_time / n_shares,
-                n_samples=(last - first) * layout.n_channels,
-                n_masked=0 if keep is None else keep.size - int(np.count_nonzero(keep)),
-                n_flagged=block.n_flagged if piece.start == 0 else 0,
+            losses = stage.source.recording.losses()
+            new_losses = Losses(
                 n_dropped=losses.n_dropped - earlier.n_dropped,
                 n_missing=losses.n_missing - earlier.n_missing,
             )
-            rows = stage.process(block.voltages[layout.times(piece)], keep)
-            yield Result(rows, last - first, tally)
+            yield _Begun(conveyor.mark(), rows, part, new_losses)
             if last == end:
                 return
             first = last
 
 
-def _prepared_blocks(stage: Stage, stop: Stop, n_shares: int, burst: KnownBurst | None) -> Blocks:
-    """The recording's blocks after all their steps, until it ends or the work is stopped."""
-    recording = stage.source.recording
-    longest = block_length(stage, n_shares)
-    blocks = place(recording.blocks(longest, channels=stage.channels), stage.layout)
-    if recording._is_lent:
-        blocks = _until_stopped(blocks, stop)
-    for step in choose_steps(stage, longest, burst):
-        blocks = step(blocks)
-    # To ask for the next block would let its owner rewrite the one that is in use.
-    return blocks if recording._is_lent else _read_ahead(blocks, stop)
+def _cut(block: PlacedBlock, times: range, stage: Stage) -> PlacedBlock:
+    own = slice(times.start - block.times.start, times.stop - block.times.start)
+
+    def of_mask(mask: Any) -> Any:
+        return None if mask is None else mask[own]
+
+    voltages = block.voltages[stage.layout.times(own)]
+    return PlacedBlock(voltages, of_mask(block.keep), times, of_mask(block.unflagged))
 
 
-def _until_stopped(blocks: Blocks, stop: Stop) -> Blocks:
-    while not stop.ends_work() and (block := next(blocks, None)) is not None:
-        yield block
-
-
-def _read_ahead(blocks: Blocks, stop: Stop) -> Blocks:
-    """Takes the blocks from a thread that stays one block ahead."""
-    ready: queue.Queue[PlacedBlock | Exception | None] = queue.Queue(1)
-    abandoned = threading.Event()
-
-    def read() -> None:
-        try:
-            for block in blocks:
-                ready.put(block)
-                if abandoned.is_set():
-                    return
-            ready.put(None)
-        except Exception as error:
-            ready.put(error)
-
-    # A daemon, since it may be waiting on a pipe when the program ends. It takes this thread's
-    # context, so that its messages spell options in the same way.
-    threading.Thread(target=contextvars.copy_context().run, args=(read,), daemon=True).start()
+def _one_behind(parts: Generator[_Begun]) -> Generator[_Begun]:
+    """Gives each part only when the next has been begun, or has failed."""
+    last = None
     try:
-        while not stop.ends_work():
-            try:
-                block = ready.get(timeout=0.1)
-            except queue.Empty:
-                continue
-            if isinstance(block, Exception):
-                raise block
-            if block is None:
-                return
-            yield block
-    finally:
-        abandoned.set()
-        if ready.full():
-            ready.get()
+        for part in parts:
+            ready = last
+            last = part
+            if ready is not None:
+                yield ready
+    except (Exception, KeyboardInterrupt):
+        if last is not None:
+            yield last
+        raise
+    if last is not None:
+        yield last
+
+
+def _count(part: _Begun, stage: Stage, n_shares: int) -> Tally:
+    block = part.block
+    n_masked = _count_masked(block.mask)
+    return Tally(
+        seconds=len(block.times) * stage.source.recording.sample_time / n_shares,
+        n_samples=len(block.times) * stage.layout.n_channels,
+        n_masked=n_masked,
+        n_flagged=n_masked - _count_masked(block.keep),
+        n_dropped=part.new_losses.n_dropped,
+        n_missing=part.new_losses.n_missing,
+    )
+
+
+def _count_masked(keep: BoolArray | None) -> int:
+    return 0 if keep is None else keep.size - int(np.count_nonzero(keep))

@@ -1,8 +1,9 @@
 """The stage that correlates."""
 
+from typing import Any
+
 import numpy as np
 
-from gpubeam.dtypes import AnyArray, BoolArray, IntArray
 from gpubeam.engine.correlator import Correlator
 from gpubeam.pipeline.inputs import Input
 from gpubeam.pipeline.settings import MachineSettings
@@ -20,7 +21,7 @@ class CorrelatorStage(Stage):
         machine: MachineSettings,
         channels: slice = slice(None),
     ) -> None:
-        super().__init__(source, channels)
+        super().__init__(source, machine, channels)
         layout = self.layout
         self.engine = Correlator(
             layout.n_antennas,
@@ -32,5 +33,5 @@ class CorrelatorStage(Stage):
         )
         self.samples_per_row, self.row_shape = time_average, self.engine.output_shape(0)[1:]
 
-    def _compute(self, voltages: AnyArray, mask: BoolArray | None) -> tuple[AnyArray, IntArray]:
+    def _compute(self, voltages: Any, mask: Any) -> tuple[Any, Any]:
         return self.engine.process(voltages, mask=mask), self.engine.counts

@@ -1,10 +1,11 @@
 """The stage that forms tied-array voltage beams."""
 
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
-from gpubeam.dtypes import AnyArray, BoolArray, IntArray
+from gpubeam.dtypes import AnyArray, IntArray
 from gpubeam.engine.tied import TiedArrayBeamformer
 from gpubeam.io.tables.vectors import DirectionTable
 from gpubeam.pipeline.inputs import Input
@@ -24,7 +25,7 @@ class TiedStage(Stage):
         machine: MachineSettings,
         channels: slice,
     ) -> None:
-        super().__init__(source, channels, directions)
+        super().__init__(source, machine, channels, directions)
         recording, positions, gains = source.recording, source.antennas.positions, source.gains
         shares = None
         if gains is not None and gains.any():
@@ -43,6 +44,9 @@ class TiedStage(Stage):
         self.channel_width = abs(recording.channel_width or 1 / recording.sample_time)
         self.row_shape = (len(self.frequencies), recording.layout.n_pol, len(first_directions))
 
-    def _compute(self, voltages: AnyArray, mask: BoolArray | None) -> tuple[AnyArray, IntArray]:
+    def _compute(self, voltages: Any, mask: Any) -> tuple[Any, Any]:
         beams = self.engine.process(voltages, mask=mask)
-        return beams, np.ones(beams.shape[:2], np.int8) if mask is None else mask.astype(np.int8)
+        return beams, np.ones(beams.shape[:2], bool) if mask is None else mask
+
+    def _combine(self, values: AnyArray, counts: AnyArray) -> tuple[AnyArray, IntArray]:
+        return values, counts.astype(np.int8)
