@@ -7,6 +7,8 @@ import numpy as np
 
 from gpubeam.dtypes import BoolArray, ComplexArray, FloatArray, IntArray
 
+POWER_STEPS = 6  # toward a matrix's top eigenvector
+
 
 class SourceModel(NamedTuple):
     """The points that stand for the listed sources.
@@ -51,7 +53,8 @@ def select(fits: Sequence[GainFit], chosen: IntArray) -> GainFit:
 
 def fit_fluxes(normal: FloatArray, matched: FloatArray) -> FloatArray:
     """Least squares without a negative flux: a source that would have one is left out."""
-    identity, is_free = np.eye(matched.shape[1]), np.ones(matched.shape, bool)
+    identity = np.eye(matched.shape[1])
+    is_free = np.ones(matched.shape, bool)
     ridge = identity * (1e-9 * np.einsum("pkk->p", normal)[:, None, None] + 1e-30)
     while True:
         reduced = np.where(is_free[:, :, None] & is_free[:, None], normal + ridge, identity)
@@ -97,3 +100,27 @@ def sum_of_squares(matrices: ComplexArray) -> FloatArray:
     """Over the pairs a < b of Hermitian matrices."""
     components = matrices.view(matrices.real.dtype)
     return np.asarray(np.einsum("pab,pab->pa", components, components).sum(axis=1, dtype=float) / 2)
+
+
+def top_eigenvector(matrix: ComplexArray) -> ComplexArray:
+    """A few steps of the power method, with a shift that keeps a negative one from winning."""
+    components = matrix.view(matrix.real.dtype)
+    brightest = np.einsum("pab,pab->pa", components, components).argmax(axis=1)
+    vector = matrix[np.arange(len(matrix)), :, brightest]
+    for _ in range(POWER_STEPS):
+        product = (matrix @ vector[..., None])[..., 0]
+        vector = product + ratio(vector, norms(vector)) * norms(product) / 2
+        vector = ratio(vector, norms(vector))
+    return vector
+
+
+def norms(vectors: ComplexArray) -> FloatArray:
+    """(problem, 1) the length of each vector."""
+    return np.asarray(np.linalg.norm(vectors, axis=1, keepdims=True))
+
+
+def kept_share(first: ComplexArray, second: ComplexArray) -> FloatArray:
+    """The share of a source that one set of responses (..., antenna) keeps if the other is true."""
+    products = first * second.conj()
+    in_phase = np.abs(products).sum(axis=-1).clip(1e-30)
+    return np.asarray((np.abs(products.sum(axis=-1)) / in_phase) ** 2)

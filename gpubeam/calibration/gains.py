@@ -53,8 +53,8 @@ class Calibration:
     delays: FloatArray  # (pol, antenna) s after the mean of the live inputs; NaN where unknown
     chi_square: FloatArray  # (channel, pol), for each degree of freedom
     converged: BoolArray  # (channel, pol): the model fits, and most inputs were kept
-    dead: BoolArray  # (pol, antenna): no power, or little of the sky
-    hot: BoolArray  # (pol, antenna): far more noise than the others
+    dead: BoolArray  # (pol, antenna): left out, for no power or little of the sky
+    hot: BoolArray  # (pol, antenna): left out, for far more noise than the others
     message: str
     frequencies: FloatArray | None = None  # (channel,) Hz; None for a plain array of gains
     antenna_names: list[str] | None = None

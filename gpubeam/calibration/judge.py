@@ -8,8 +8,6 @@ from gpubeam.calibration.fitting import GainFit
 from gpubeam.dtypes import BoolArray, FloatArray
 from gpubeam.names import option
 
-# With a smaller share of the inputs kept, those that were dropped may have seen another source.
-MOST_KEPT = 0.8
 # Of the usual agreement with the delays. Clean channels have over 0.85, and those that follow a
 # transmitter under 0.02.
 LEAST_AGREEMENT = 0.5
@@ -64,12 +62,9 @@ class Judge:
             f"{option('conjugate')}, or the order of the nibbles in {option('sample_format')}."
         )
 
-    def weigh_rivals(self, first: GainFit, last: GainFit, kept_share: FloatArray) -> None:
-        """`first` is the fit of all the inputs, and `last` that of those which were kept."""
-        rivals = verdict.rival_share(last, self._n_samples)
-        among_all = verdict.rival_share(first, self._n_samples)
-        rivals = np.where(kept_share < MOST_KEPT, np.maximum(rivals, among_all), rivals)
-        is_pulled = verdict.pull(last, self._n_samples) > verdict.LARGEST_PULL
+    def weigh_rivals(self, fit: GainFit, rivals: FloatArray) -> None:
+        """`rivals` (channel, pol) is the strongest unlisted thing, over the brightest source."""
+        is_pulled = verdict.pull(fit, self._n_samples) > verdict.LARGEST_PULL
         failed = self.fail("the sources do not fit", (rivals > verdict.LARGEST_RIVAL) | is_pulled)
         if failed.any():
             self.doubts.append(
@@ -107,7 +102,8 @@ class Judge:
 
         It also gives the phase (channel, pol) that all inputs have in common.
         """
-        delays, phases = np.full(live.shape[1:], np.nan), np.zeros(live.shape[:2])
+        delays = np.full(live.shape[1:], np.nan)
+        phases = np.zeros(live.shape[:2])
         expected = np.exp(-(verdict.phase_errors(fit, self._n_samples) ** 2))
         is_odd = np.zeros_like(self.is_good)
         is_ragged = False
@@ -144,9 +140,12 @@ class Judge:
             )
         return delays, phases
 
-    def describe(self, *, has_sources: bool) -> str:
+    def describe(self, *, has_sources: bool, n_noisy: int) -> str:
+        """One line on all the solutions. `n_noisy` counts the weak inputs that were kept."""
         clauses = [f"{self.is_good.sum():,} of {self.is_good.size:,} solutions are good"]
         clauses += self._faults
+        if n_noisy and self.is_good.any():
+            clauses.append(f"{n_noisy:,} noisy inputs are kept, so beams need the weights")
         if not has_sources:
             clauses.append("with no sources, where the beams point is arbitrary in each channel")
         return "; ".join(clauses)

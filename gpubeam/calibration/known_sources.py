@@ -6,24 +6,25 @@ from gpubeam.calibration.fitting import (
     GainFit,
     SourceModel,
     fit_fluxes,
+    norms,
     ratio,
     relative_change,
     select,
     sum_of_squares,
     tolerance,
+    top_eigenvector,
 )
 from gpubeam.dtypes import BoolArray, ComplexArray, FloatArray, IntArray
 from gpubeam.geometry.array import SPEED_OF_LIGHT, steering_vectors
 
 MAX_STEPS = 400
-POWER_STEPS = 6  # toward a matrix's top eigenvector
 SHORT_BASELINE = 4.0  # wavelengths, below which the Galaxy may outshine the sources
 LEAST_KEPT = 0.1  # of each input's baselines, for the short ones to be left out
 
 
 class SourceSolver:
     def __init__(self, positions: FloatArray, sources: SourceModel) -> None:
-        self._positions = positions - positions.mean(axis=0)
+        self.positions = positions - positions.mean(axis=0)  # those to which the phases refer
         self._lengths = np.linalg.norm(positions[:, None] - positions, axis=2)
         self.sources: SourceModel | None = sources
 
@@ -40,7 +41,7 @@ class SourceSolver:
         """
         assert self.sources is not None
         candidates = self.sources.candidates
-        fields = steering_vectors(self._positions, frequencies, self.sources.points).swapaxes(1, 2)
+        fields = steering_vectors(self.positions, frequencies, self.sources.points).swapaxes(1, 2)
         fields = np.ascontiguousarray(fields, coefficients.dtype)
         pairs = live[:, :, None] & live[:, None] & ~np.eye(live.shape[1], dtype=bool)
 
@@ -86,14 +87,14 @@ class _Problem:
 
     def starts(self, candidates: IntArray) -> list[ComplexArray]:
         """Responses that take the brightest thing in the data for each of these sources."""
-        start = _top_eigenvector(self._coefficients) * self._weights.any(axis=2)
+        start = top_eigenvector(self._coefficients) * self._weights.any(axis=2)
         return [start * self._fields[:, :, source].conj() for source in candidates]
 
     def fit(self, start: ComplexArray) -> GainFit:
         """Alternates a linear fit of the fluxes with StEFCal's step, which is averaged every
         second time with the one before, since undamped it oscillates."""
         matrix, weights, fields = self._coefficients, self._weights, self._fields
-        responses = ratio(start, _norms(start)).astype(matrix.dtype) * weights.any(axis=2)
+        responses = ratio(start, norms(start)).astype(matrix.dtype) * weights.any(axis=2)
         fluxes = np.zeros((len(start), fields.shape[2]))
         has_settled, active = np.zeros(len(start), bool), np.arange(len(start))
         crossed = (fields.conj()[..., None] * fields[:, :, None]).reshape(*start.shape, -1)
@@ -125,7 +126,7 @@ class _Problem:
         n_parameters = n_inputs - 1 + fields.shape[2] / 2
         left = self.left_over(responses, fluxes)
         residual = sum_of_squares(left)
-        rival = _top_eigenvector(left)[..., None]
+        rival = top_eigenvector(left)[..., None]
         eigenvalues = (rival.conj() * (left @ rival)).real.sum(axis=(1, 2))
         return GainFit(
             responses=responses,
@@ -136,7 +137,7 @@ class _Problem:
             has_settled=has_settled,
             source_residual=residual,
             fluxes=fluxes,
-            rival=eigenvalues / (_norms(responses)[:, 0] ** 2).clip(1e-30),
+            rival=eigenvalues / (norms(responses)[:, 0] ** 2).clip(1e-30),
             rival_evenness=_evenness(rival[..., 0], n_inputs),
         )
 
@@ -148,22 +149,6 @@ class _Problem:
         return np.asarray(np.subtract(self._coefficients, model, out=model))
 
 
-def _top_eigenvector(matrix: ComplexArray) -> ComplexArray:
-    """A few steps of the power method, with a shift that keeps a negative one from winning."""
-    components = matrix.view(matrix.real.dtype)
-    brightest = np.einsum("pab,pab->pa", components, components).argmax(axis=1)
-    vector = matrix[np.arange(len(matrix)), :, brightest]
-    for _ in range(POWER_STEPS):
-        product = (matrix @ vector[..., None])[..., 0]
-        vector = product + ratio(vector, _norms(vector)) * _norms(product) / 2
-        vector = ratio(vector, _norms(vector))
-    return vector
-
-
 def _evenness(vectors: ComplexArray, n_inputs: IntArray) -> FloatArray:
     """The root of the share of the inputs that take part in each unit vector."""
     return np.asarray((n_inputs * (np.abs(vectors) ** 4).sum(axis=1)).clip(1) ** -0.5)
-
-
-def _norms(vectors: ComplexArray) -> FloatArray:
-    return np.asarray(np.linalg.norm(vectors, axis=1, keepdims=True))

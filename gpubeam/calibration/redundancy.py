@@ -27,7 +27,9 @@ class RedundantSolver:
     """With `sources`, they fix the phase gradients that redundancy leaves free."""
 
     def __init__(self, array: AntennaArray, sources: SourceModel | None) -> None:
-        self._array, self._cells = array, cell_offsets(array)
+        self._array = array
+        self._cells = cell_offsets(array)
+        self.positions = array.positions  # those to which the phases refer
         self.sources = sources
         n = array.n_antennas
         places, groups = np.unique(pair_lags(array), return_inverse=True)

@@ -1,5 +1,6 @@
 """Gains for every channel and input, with a verdict on each."""
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 
@@ -7,6 +8,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from gpubeam.calibration import verdict
+from gpubeam.calibration.bad_inputs import judge_inputs
+from gpubeam.calibration.blends import LEAST_RIVAL, find_blend
 from gpubeam.calibration.fitting import GainFit, SourceModel, whiten
 from gpubeam.calibration.gains import Calibration
 from gpubeam.calibration.judge import Judge
@@ -23,16 +26,16 @@ from gpubeam.checks import (
 )
 from gpubeam.choices import CALIBRATION_METHODS
 from gpubeam.dtypes import BoolArray, ComplexArray, FloatArray
-from gpubeam.geometry.array import AntennaArray, as_positions
+from gpubeam.geometry.array import AntennaArray, as_positions, steering_vectors
 from gpubeam.geometry.directions import as_directions
 from gpubeam.io.tables.vectors import AntennaTable
 from gpubeam.names import option
 from gpubeam.threads import share_work, usable_cores
 
 MAX_SOURCES = 32
-DEAD = 0.4  # of the median response to the sky, over the input's own noise
-# An input is hot with this many times the median power, and less than this share of the response.
-HOT = ((2.5, 0.6), (20.0, np.inf))
+# With a smaller share of the inputs kept, those that were dropped may have seen another source.
+MOST_KEPT = 0.8
+BATCH_VALUES = 2**17  # visibilities that one thread works on at once
 
 Solver = SourceSolver | RedundantSolver
 
@@ -67,7 +70,8 @@ def calibrate(
     """
     solver = make_solver(array, as_sources(sources), method)
     hertz = as_frequencies(frequencies)
-    matrices, n = as_host("visibilities", visibilities), len(as_positions(array))
+    matrices = as_host("visibilities", visibilities)
+    n = len(as_positions(array))
     if matrices.dtype.kind not in "fc":
         raise TypeError(f"visibilities must be complex, got {matrices.dtype}")
     if matrices.shape not in ((len(hertz), n_pol, n, n) for n_pol in (1, 2)):
@@ -130,16 +134,14 @@ class BandProblem:
 
 def solve_band(problem: BandProblem) -> Calibration:
     """Solves twice: the first time shows the bad inputs, and the second leaves them out."""
-    n_samples, sources = problem.n_samples, problem.solver.sources
+    n_samples = problem.n_samples
+    sources = problem.solver.sources
     shape = (len(problem.frequencies), *problem.inputs)
     fits, power = _solve_all(problem, np.ones(shape, bool), None)
     first, confused = verdict.choose_source(fits, n_samples, sources)
-    strengths = _strengths(first.responses)
     was_seen = verdict.sees_sky(first, n_samples)
-    dead, hot = _bad_inputs(strengths, _over_median(power), was_seen)
-    # An input may also fail in only some channels, by more than the noise could make it seem to.
-    error = np.sqrt(shape[2] / (4 * verdict.explained(first, n_samples).clip(1)))[..., None]
-    live = (power > 0) & ~(dead | hot) & (strengths >= (1 - 5 * error).clip(0.1, DEAD))
+    errors = verdict.strength_errors(first, n_samples)
+    dead, hot, noisy, live = judge_inputs(first.responses, power, errors, was_seen)
     fit = first
     if (live != (power > 0)).any():
         (fit,), _ = _solve_all(problem, live, first.responses)
@@ -156,10 +158,14 @@ def solve_band(problem: BandProblem) -> Calibration:
     judge.fail("no source was seen", is_useless)
     if isinstance(problem.solver, RedundantSolver):
         judge.weigh_redundancy(fit)
+    rivals = verdict.rival_share(fit, n_samples)
     if sources is not None:
         if _fits_conjugate(problem, fit, live, ~is_useless):
             judge.find_conjugated()
-        judge.weigh_rivals(first, fit, live.sum(axis=2) / (power > 0).sum(axis=2).clip(1))
+        rivals = np.maximum(rivals, _blended_rivals(problem, first, was_seen))
+        has_lost_many = live.sum(axis=2) < MOST_KEPT * (power > 0).sum(axis=2)
+        among_all = np.maximum(rivals, verdict.rival_share(first, n_samples))
+        judge.weigh_rivals(fit, np.where(has_lost_many, among_all, rivals))
     judge.name_confused(confused, problem.source_names)
     delays, phases = judge.compare_channels(fit, live, has_sources=sources is not None)
     judge.fail("the fit did not converge", ~fit.has_settled, is_usable=True)
@@ -173,13 +179,47 @@ def solve_band(problem: BandProblem) -> Calibration:
         converged=judge.is_good,
         dead=dead,
         hot=hot,
-        message=judge.describe(has_sources=sources is not None),
+        message=judge.describe(has_sources=sources is not None, n_noisy=int(noisy.sum())),
         frequencies=problem.frequencies,
         doubts=judge.doubts,
         noise=np.abs(gains) ** 2 * power * (1 - verdict.source_shares(fit)),
         phase_error=verdict.phase_errors(fit, n_samples) * is_kept.any(axis=2),
-        rival=verdict.rival_share(fit, n_samples),
+        rival=rivals,
     )
+
+
+def _blended_rivals(problem: BandProblem, fit: GainFit, is_seen: BoolArray) -> FloatArray:
+    """(channel, pol) the flux ratio of two sources whose blend the gains follow, or else 0.
+
+    `fit` must have all the inputs, since those at which the two sources cancel seem dead.
+    """
+    solver = problem.solver
+    assert solver.sources is not None
+    points = solver.sources.points
+    is_suspect = is_seen & (verdict.rival_share(fit, problem.n_samples) > LEAST_RIVAL)
+    flux_ratios = np.zeros(is_suspect.shape)
+    is_clear = np.zeros_like(is_suspect)
+
+    def search_some(some: slice) -> None:
+        chosen = is_suspect[some]
+        channels = some.start + np.nonzero(chosen)[0]
+        responses = fit.responses[some][chosen]
+        n = responses.shape[1]
+        visibilities = np.asarray(problem.read(some)).reshape(*chosen.shape, n, n)
+        coefficients, _ = whiten(visibilities[chosen], responses != 0)
+        fields = steering_vectors(solver.positions, problem.frequencies[channels], points)
+        amplitudes = np.sqrt(fit.fluxes[some][chosen])
+        voltages = responses[..., None] * fields.swapaxes(1, 2) * amplitudes[:, None]
+        voltages = voltages.astype(coefficients.dtype)
+        blend = find_blend(coefficients, voltages, problem.n_samples[channels])
+        flux_ratios[some][chosen] = blend.flux_ratio
+        is_clear[some][chosen] = blend.is_clear
+
+    batches = [some for some in _batches(problem) if is_suspect[some].any()]
+    share_work(search_some, batches, problem.threads)
+    # A source that most of the band shows clearly is also there where noise blurs it.
+    is_everywhere = 2 * is_clear.sum() > is_seen.sum()
+    return np.where(is_clear | is_everywhere, flux_ratios, 0)
 
 
 def _fits_conjugate(
@@ -194,7 +234,8 @@ def _fits_conjugate(
     if fit.fluxes.shape[2] < 3 or 2 * is_suspect.sum() <= is_seen.sum():
         return False
     channels, pols = np.nonzero(is_suspect)
-    channel, pol = channels[len(channels) // 2], pols[len(pols) // 2]
+    channel = channels[len(channels) // 2]
+    pol = pols[len(pols) // 2]
     some = slice(channel, channel + 1)
     mirrored = replace(
         problem,
@@ -205,7 +246,9 @@ def _fits_conjugate(
     )
     others, _ = _solve_all(mirrored, live[some], None)
     other = min(others, key=lambda own: own.source_residual[0, pol])
-    n_samples, n_live = problem.n_samples[channel], live[channel, pol].sum()
+    n_samples = problem.n_samples[channel]
+    n_live = live[channel, pol].sum()
+    # The conjugate must take away half of the χ² beyond noise, and more than new gains could.
     left = n_samples * fit.source_residual[channel, pol] - n_live**2 / 2
     gain = n_samples * (fit.source_residual[channel, pol] - other.source_residual[0, pol])
     has_same_pairs = np.isclose(other.total[0, pol], fit.total[channel, pol], rtol=1e-3)
@@ -217,18 +260,18 @@ def _solve_all(
 ) -> tuple[list[GainFit], FloatArray]:
     """The solver's fits, with arrays that start with (channel, pol); and the inputs' powers."""
     n_channels, n_pol, n = live.shape
-    step = max(1, min(2**17 // (n_pol * n**2), -(-n_channels // problem.threads)))
-    firsts = range(0, n_channels, step)
+    batches = _batches(problem)
     fits: dict[int, list[GainFit]] = {}
     powers = np.zeros(live.shape)
 
-    def solve_some(first: int) -> None:
-        some = slice(first, first + step)
+    def solve_some(some: slice) -> None:
         wanted = (live[some] & (problem.n_samples[some, None, None] > 0)).reshape(-1, n)
         coefficients, power = whiten(np.asarray(problem.read(some)).reshape(-1, n, n), wanted)
         own_start = None if start is None else start[some].reshape(-1, n)
         hertz = problem.frequencies[some].repeat(n_pol)
-        fits[first] = problem.solver.solve(coefficients, wanted & (power > 0), hertz, own_start)
+        fits[some.start] = problem.solver.solve(
+            coefficients, wanted & (power > 0), hertz, own_start
+        )
         powers[some] = power.reshape(-1, n_pol, n)
         problem.advance(len(power) // n_pol)
 
@@ -238,44 +281,24 @@ def _solve_all(
             whole.reshape(n_channels, n_pol, *whole.shape[1:]) for whole in columns
         )
 
-    share_work(solve_some, firsts, problem.threads)
-    joined = [join(pieces) for pieces in zip(*(fits[first] for first in firsts), strict=True)]
+    share_work(solve_some, batches, problem.threads)
+    joined = [join(pieces) for pieces in zip(*(fits[some.start] for some in batches), strict=True)]
     return joined, powers * (problem.n_samples[:, None, None] > 0)
 
 
-def _over_median(values: FloatArray, floor: FloatArray | float = 0.0) -> FloatArray:
-    """In units of the median of the inputs that are above `floor`."""
-    falling = -np.sort(-values, axis=2)
-    middle = (values > floor).sum(axis=2, keepdims=True) // 2
-    medians = np.take_along_axis(falling, middle, axis=2)
-    return np.asarray(values / np.where(medians > 0, medians, np.inf))
-
-
-def _strengths(responses: ComplexArray) -> FloatArray:
-    """Each input's response over that of a usual live one, even if most are dead."""
-    sizes = np.abs(responses)
-    typical = (sizes**2).sum(axis=2, keepdims=True) / sizes.sum(axis=2, keepdims=True).clip(1e-30)
-    return _over_median(sizes, 0.25 * typical)
-
-
-def _bad_inputs(
-    strengths: FloatArray, powers: FloatArray, is_seen: BoolArray
-) -> tuple[BoolArray, BoolArray]:
-    """Dead, and hot, by each input's median over the channels in which the sky was seen."""
-    dead, hot = np.zeros((2, *strengths.shape[1:]), bool)
-    for pol, seen in enumerate(is_seen.T):
-        has_data = powers[:, pol].any(axis=1)
-        power = np.median(powers[has_data, pol], axis=0) if has_data.any() else 0 * powers[0, pol]
-        strength = np.median(strengths[seen, pol], axis=0) if seen.any() else 1.0 * (power > 0)
-        hot[pol] = np.any([(power > loud) & (strength < weak) for loud, weak in HOT], axis=0)
-        dead[pol] = (strength < DEAD) & ~hot[pol]
-    return dead, hot
+def _batches(problem: BandProblem) -> list[slice]:
+    """Runs of channels that are small enough for the cache, and enough for every thread."""
+    n_channels = len(problem.frequencies)
+    n_pol, n = problem.inputs
+    for_each_thread = math.ceil(n_channels / problem.threads)
+    step = max(1, min(BATCH_VALUES // (n_pol * n**2), for_each_thread))
+    return [slice(first, first + step) for first in range(0, n_channels, step)]
 
 
 def _inverse(responses: ComplexArray) -> ComplexArray:
+    """One over each response, scaled to a geometric mean size of 1; and zero for zero."""
     is_live = responses != 0
     known = np.where(is_live, responses, 1)
-    mean_log = np.log(np.abs(known)).sum(axis=2, keepdims=True) / is_live.sum(
-        axis=2, keepdims=True
-    ).clip(1)
+    n_live = is_live.sum(axis=2, keepdims=True).clip(1)
+    mean_log = np.log(np.abs(known)).sum(axis=2, keepdims=True) / n_live
     return np.asarray(np.exp(mean_log) / known * is_live)
