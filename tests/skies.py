@@ -1,9 +1,11 @@
 """Skies that have misled a localizer, drawn without gpubeam's simulator, and trials on them."""
 
+import warnings
 from dataclasses import dataclass, field
 
 import numpy as np
-from reference import C, unit_vectors
+from reference import C, noise, unit_vectors
+from scipy.spatial.distance import pdist
 
 import gpubeam as gb
 
@@ -100,6 +102,34 @@ def far_wave(array, band, direction=BURST):
     return np.exp(2j * np.pi * np.outer(band, array.positions @ unit_vectors(direction)[0]) / C)
 
 
+@dataclass(frozen=True)
+class Recorded:
+    """Voltages of bursts at random places, which take the commands' route for their array."""
+
+    positions: np.ndarray
+    powers: tuple = (0.5,)
+    phase_error: float = 0.0
+    stated_error: float = 0.0
+
+    def localize(self, rng):
+        band = 4e8 + 2e6 * np.arange(4)
+        n = len(self.positions)
+        places = rng.uniform(-0.6, 0.6, (len(self.powers), 2))
+        while (pdist(places) < 0.5).any():
+            places = rng.uniform(-0.6, 0.6, places.shape)
+        voltages = noise(rng, 1024, 4, n)
+        for power, direction in zip(self.powers, unit_vectors(places), strict=True):
+            wave = np.exp(2j * np.pi * np.outer(band, self.positions @ direction) / C)
+            voltages[256:512] += power**0.5 * noise(rng, 256, 4, 1) * wave
+        voltages *= np.exp(1j * rng.normal(0, self.phase_error, n))
+        blocks = [voltages[:, :, None]]
+        recording = gb.Recording.from_blocks(blocks, frequencies=band, sample_time=1e-5)
+        options = {"on": (0.00256, 0.00512), "phase_error": self.stated_error}
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", "antennas: positions fit no lattice")
+            return gb.localize_recording(recording, antennas=self.positions, **options).position
+
+
 def emitter_at(*place):
     """A spherical wave, from so many metres off the array's centre."""
 
@@ -136,6 +166,26 @@ WRONG = {
     "Emitter over the array": Sky(power=0.3, front=emitter_at(0.5, 0.3, 0.1)),
     "Emitter beside the array": Sky(power=0.3, front=emitter_at(2, 1, 0.2)),
     "Pickup in one row": Sky(power=0.5, front=in_one_row),
+}
+_spots = np.random.default_rng(2).uniform(0, 1, (80, 3)) * [1, 0.8, 0]
+LAYOUTS = {
+    "2×6": gb.AntennaArray.grid((2, 6), (0.36, 0.3)).positions,
+    "4×12": gb.AntennaArray.grid((4, 12), (0.36, 0.3)).positions,
+    "12 scattered": 3 * _spots[:12],
+    "20 scattered": 4 * _spots[12:32],
+    "48 scattered": 6 * _spots[32:],
+}
+# The options of `Recorded`, for any of those layouts.
+RIGHT_ANYWHERE = {
+    "Faint": {"powers": (0.04,), "stated_error": 0.05},
+    "Phase errors of 0.3 rad": {"powers": (2,), "phase_error": 0.3},
+    "A drift of 0.3 rad": {"powers": (2,), "phase_error": 0.3, "stated_error": 0.05},
+    "Stated errors of 0.4 rad": {"phase_error": 0.4, "stated_error": 0.4},
+}
+WRONG_ANYWHERE = {
+    "Two bursts at 1:0.8": {"powers": (0.5, 0.4)},
+    "Two bursts at 1:0.6, with stated errors": {"powers": (0.5, 0.3), "stated_error": 0.05},
+    "Three bursts": {"powers": (0.5, 0.3, 0.3)},
 }
 STEADY = (((-0.4, 0.5), 0.1),)
 BURSTS = {

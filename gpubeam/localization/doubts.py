@@ -1,5 +1,8 @@
 """The verdict on a position: whether its source explains the data, and what to try if not."""
 
+from collections.abc import Iterator
+from itertools import islice
+
 import numpy as np
 
 from gpubeam.dtypes import BoolArray, FloatArray
@@ -24,24 +27,51 @@ MOST_OTHERS = 4  # sources that are taken out of a crowded sky
 ANTENNAS_PER_OTHER = 8  # A small array's speckles could all be taken for sources.
 N_CANDIDATES = 32  # peaks among which they are sought
 NEAREST_OTHER = 1.5  # beam widths; a nearer one could be the blur of the first
+# A second source takes this share of the misfit with it, even beside a third. The highest speckle
+# of phase errors takes under a fifth, on a dozen antennas or more.
+SECOND_SOURCE_SHARE = 0.3
 # A channel is loud if its χ² is this many times that of the upper quartile, and significant.
-LOUD_RATIO, LOUD_SIGMA = 4.0, 6.0
+LOUD_RATIO = 4.0
+LOUD_SIGMA = 6.0
 FEWEST_CHANNELS = 4  # for any to be told apart as loud
 
 
 def judge(
-    search: MatchedFilter, weights: FloatArray, direction: FloatArray, grid: SkyGrid | None
+    search: MatchedFilter,
+    weights: FloatArray,
+    direction: FloatArray,
+    grid: SkyGrid,
+    *,
+    stated_error: float,
+    allows_others: bool,
 ) -> tuple[Misfit, list[str]]:
     """A source's misfit, and the doubts that it raises.
 
-    With a `grid` to seek them on, other sources are allowed in the sky.
+    `stated_error` is that of the gains' phases in radians rms, or 0 if it is not known. Other
+    sources are sought on `grid`, and raise a doubt unless `allows_others`.
     """
-    misfit = PlaneWaveFit(search, weights, direction).misfit()
-    if not misfit.is_large:
-        return misfit, []
-    if grid is not None and (lesser := _among_others(search, weights, direction, grid, misfit)):
-        return lesser, []
-    return misfit, [_describe(misfit, allows_others=grid is not None)]
+    misfit = PlaneWaveFit(search, weights, direction).misfit(stated_error)
+    removals = _remove_others(search, weights, direction, grid)
+    if allows_others:
+        if _stands_out(misfit):
+            return misfit, []
+        n_others = min(MOST_OTHERS, search.array.n_antennas // ANTENNAS_PER_OTHER)
+        for other, rest in islice(removals, n_others):
+            if _beams_apart(search, weights, other - direction) < NEAREST_OTHER:
+                break
+            lesser = PlaneWaveFit(rest, weights, direction).misfit(stated_error)
+            if _stands_out(lesser):
+                return lesser, []
+    elif not misfit.is_large:
+        if not misfit.is_notable or search.array.n_antennas < ANTENNAS_PER_OTHER:
+            return misfit, []
+        # With few equal baselines, phase errors may leave as much as a second source does. But
+        # they scatter it over the whole sky.
+        _, rest = next(removals)
+        removed = misfit.share - PlaneWaveFit(rest, weights, direction).misfit().share
+        if removed < max(LARGE, SECOND_SOURCE_SHARE * misfit.share):
+            return misfit, []
+    return misfit, [_describe(misfit, allows_others=allows_others)]
 
 
 def _stands_out(misfit: Misfit) -> bool:
@@ -49,27 +79,20 @@ def _stands_out(misfit: Misfit) -> bool:
     return not misfit.is_large or (is_clear and not misfit.has_deeper_trough)
 
 
-def _among_others(
-    search: MatchedFilter, weights: FloatArray, direction: FloatArray, grid: SkyGrid, misfit: Misfit
-) -> Misfit | None:
-    """The misfit once the brightest other sources are gone, if this one then stands out."""
-    if _stands_out(misfit):
-        return misfit
-    channels, candidates = np.flatnonzero(weights), None
-    for _ in range(min(MOST_OTHERS, search.array.n_antennas // ANTENNAS_PER_OTHER)):
-        rest = PlaneWaveFit(search, weights, direction).without_source()
-        if candidates is None:
-            candidates = Searcher(rest, grid, None).map_peaks(weights).cosines[:N_CANDIDATES]
+def _remove_others(
+    search: MatchedFilter, weights: FloatArray, direction: FloatArray, grid: SkyGrid
+) -> Iterator[tuple[FloatArray, MatchedFilter]]:
+    """Takes out other sources, brightest first. It gives each one's direction, and what remains."""
+    channels = np.flatnonzero(weights)
+    rest = PlaneWaveFit(search, weights, direction).without_source()
+    candidates = Searcher(rest, grid, None).map_peaks(weights).cosines[:N_CANDIDATES]
+    while True:
         heights = weights[channels] @ rest.point(rest.excess, channels, candidates)[0]
         (peak,), _ = climb(rest, weights, candidates[[heights.argmax()]])
         other = search.frame.directions(peak)
-        if _beams_apart(search, weights, other - direction) < NEAREST_OTHER:
-            break
         search = PlaneWaveFit(search, weights, other).without_source()
-        misfit = PlaneWaveFit(search, weights, direction).misfit()
-        if _stands_out(misfit):
-            return misfit
-    return None
+        yield other, search
+        rest = PlaneWaveFit(search, weights, direction).without_source()
 
 
 def _beams_apart(search: MatchedFilter, weights: FloatArray, difference: FloatArray) -> float:
@@ -100,7 +123,8 @@ def loud_channels(search: MatchedFilter) -> BoolArray:
     n_channels = len(search.waves)
     if n_channels < FEWEST_CHANNELS:
         return np.zeros(n_channels, bool)
-    beyond, spread = np.empty(n_channels), np.empty(n_channels)
+    beyond = np.empty(n_channels)
+    spread = np.empty(n_channels)
     for batch in chunks(n_channels, search.excess[0].size):
         some = np.arange(n_channels)[batch]
         pairs = pair_tables(search, some)

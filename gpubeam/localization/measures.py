@@ -23,6 +23,7 @@ class Request:
     guess: FloatArray | None = None
     phase_error: FloatArray | float = 0.0
     n_trials: float = 1.0
+    alone: bool = False
 
 
 class Measure(Protocol):
@@ -46,7 +47,10 @@ class FftBeams:
     def __init__(
         self, array: AntennaArray, frequencies: FloatArray, live: FloatArray, n_pol: int
     ) -> None:
-        self.array, self.frequencies, self._live, self._n_pol = array, frequencies, live, n_pol
+        self.array = array
+        self.frequencies = frequencies
+        self._live = live
+        self._n_pol = n_pol
 
     def beams(self, values: FloatArray) -> FloatArray:
         return values
@@ -69,6 +73,7 @@ class FftBeams:
             guess=request.guess,
             phase_error=request.phase_error,
             n_trials=request.n_trials,
+            alone=request.alone,
         )
 
 
@@ -125,4 +130,6 @@ class Pairs:
 
         rough = on_cells(self.array, None, request)
         ideal = AntennaArray(self.array.cells, self.array.basis)
-        return on_cells(ideal, rough.direction, replace(request, guess=rough.direction))
+        # Only the caller's own guess says that other sources may be in view.
+        again = replace(request, guess=rough.direction, alone=request.guess is None)
+        return on_cells(ideal, rough.direction, again)

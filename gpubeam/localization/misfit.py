@@ -13,6 +13,7 @@ from typing import NamedTuple
 
 import numpy as np
 import scipy.fft
+import scipy.special
 
 from gpubeam.dtypes import ComplexArray, FloatArray, IntArray
 from gpubeam.localization.matched_filter import MatchedFilter, chunks, lag_tables
@@ -24,10 +25,14 @@ N_GROUPS = 8
 NOISE_UNCERTAINTY = 0.03
 # A fit is doubted if its misfit is this significant, and this share of what it explains. Both are
 # needed: phase errors of 0.3 rad are very significant in a bright burst, and only a share of 0.01.
-SIGNIFICANT, LARGE = 5.0, 0.1
-# On an array with few equal baselines, phase errors leave far more. Up to this many radians rms
-# are never doubted.
-USUAL_PHASE_ERROR = 0.55
+SIGNIFICANT = 5.0
+LARGE = 0.1
+# On an array with few equal baselines, phase errors leave far more. If nothing is known of the
+# gains, errors of up to this many radians rms are not doubted.
+UNKNOWN_PHASE_ERROR = 0.55
+# Gains that state their error may have drifted by this many radians rms since they were solved.
+DRIFT = 0.3
+RARELY = 1e-3  # the chance that a few antennas' errors happen to be larger than is allowed for
 PHASE_SIGNIFICANT = 3.0  # σ, above which the phase errors that a burst shows widen its ellipse
 N_PHASE_DRAWS = 128  # of random phases, to learn how an array responds to them
 
@@ -41,7 +46,8 @@ class Misfit(NamedTuple):
     contrast: float  # the source's height over the rms of what is left on the sky
     phase_error: float  # radians rms at each antenna that would explain it; 0 if noise does
     has_deeper_trough: bool  # whether some direction falls by more than the source rises
-    is_large: bool  # too large for one far source, and the phase errors of a calibrated array
+    is_notable: bool  # significant, and over the share LARGE
+    is_large: bool  # notable, and more than the array's phase errors may leave
 
 
 class _GroupSums(NamedTuple):
@@ -51,7 +57,7 @@ class _GroupSums(NamedTuple):
     source: FloatArray  # (*lags)
     variance: FloatArray  # (*lags) of `left`, if there is only the receivers' noise
     steady: float  # the χ² that the noise of steady sources adds, times the sum of `variance`
-    own: float  # the variance of the phases that the source's own noise gives, times its height²
+    self_noise: float  # the variance of the phases that noise gives the source, times its height²
 
 
 class PlaneWaveFit:
@@ -64,16 +70,17 @@ class PlaneWaveFit:
         self._channels = np.flatnonzero(weights)
         self._constant_pairs: FloatArray | None = None
 
-    def misfit(self) -> Misfit:
+    def misfit(self, stated_error: float = 0.0) -> Misfit:
+        """`stated_error` is that of the gains' phases in radians rms, or 0 if it is not known."""
         groups = np.array_split(self._channels, min(N_GROUPS, len(self._channels)))
         sums = [self._add_up(group) for group in groups]
         left = explained = freedom = variance = 0.0
-        for group, own in zip(groups, sums, strict=True):
-            inverse = _inverse(own.variance)
+        for group, summed in zip(groups, sums, strict=True):
+            inverse = _inverse(summed.variance)
             n_values = np.count_nonzero(inverse) - 1
-            steady = own.steady / own.variance.sum()
-            left += np.sum(np.abs(own.left) ** 2 * inverse) - steady
-            explained += np.sum(own.source**2 * inverse)
+            steady = summed.steady / summed.variance.sum()
+            left += np.sum(np.abs(summed.left) ** 2 * inverse) - steady
+            explained += np.sum(summed.source**2 * inverse)
             freedom += n_values
             # A sum of few samples has longer tails than a Gaussian.
             tails = 1 + 8 / self._search.n_on[group].sum()
@@ -83,6 +90,8 @@ class PlaneWaveFit:
         whole = _add(sums)
         sky = _map(whole.left)
         height = whole.source.sum()
+        is_notable = bool(sigma > SIGNIFICANT and share > LARGE)
+        allowed_error = _allowed_error(stated_error, self._search.array.n_antennas)
         return Misfit(
             share=float(share),
             sigma=float(sigma),
@@ -90,9 +99,8 @@ class PlaneWaveFit:
             contrast=float(height / max(sky.std(), 1e-300)),
             phase_error=self._phase_error(whole),
             has_deeper_trough=bool(-sky.min() > height),
-            is_large=bool(
-                sigma > SIGNIFICANT and share > LARGE and share > self._usual_share(whole)
-            ),
+            is_notable=is_notable,
+            is_large=is_notable and bool(share > self._share_from_phases(whole, allowed_error)),
         )
 
     def without_source(self) -> MatchedFilter:
@@ -101,7 +109,8 @@ class PlaneWaveFit:
         rest.excess = self._search.excess.copy()
         for batch in chunks(len(self._channels), rest.excess[0].size):
             some = self._channels[batch]
-            turns, pairs = self._turns(some), self._pairs(some)
+            turns = self._turns(some)
+            pairs = self._pairs(some)
             shape = self._shape(some, turns, pairs)
             powers = _project(rest.excess[some] * turns, shape, pairs)
             rest.excess[some] -= _each(powers, shape) * shape * turns.conj()
@@ -113,8 +122,10 @@ class PlaneWaveFit:
         return _add(pieces)
 
     def _add_up_batch(self, some: IntArray) -> _GroupSums:
-        search, weights = self._search, self._weights[some]
-        turns, pairs = self._turns(some), self._pairs(some)
+        search = self._search
+        weights = self._weights[some]
+        turns = self._turns(some)
+        pairs = self._pairs(some)
         shape = self._shape(some, turns, pairs)
         excess = search.excess[some] * turns
         powers = _project(excess, shape, pairs)
@@ -134,15 +145,17 @@ class PlaneWaveFit:
             left -= _each(scales, background) * background
             steady = steady_chi_square(search, some, background, pairs)
 
-        heights = powers * _total(shape.real)
+        # Over T samples, some of an antenna's noise follows the source's waveform by chance. For a
+        # source of power S that is a phase error of variance rise / (2 T S). The source's height
+        # is S Σ pairs, so S cancels once from the variance times the height squared.
+        heights = (powers * _total(shape.real)).clip(0)
+        self_noise = heights * _total(pairs) * rise / (2 * search.n_on[some])
         return _GroupSums(
             left=np.tensordot(weights, left, 1),
             source=np.tensordot(weights * powers, shape.real, 1),
             variance=np.tensordot(weights**2, variances, 1),
             steady=float(weights**2 * _total(variances) @ steady),
-            own=float(
-                weights**2 @ (heights.clip(0) * _total(pairs) * rise / 2 / search.n_on[some])
-            ),
+            self_noise=float(weights**2 @ self_noise),  # Channels are independent.
         )
 
     def _turns(self, some: IntArray) -> ComplexArray:
@@ -185,12 +198,19 @@ class PlaneWaveFit:
         fitted = design @ np.linalg.lstsq(design, (whole.left.real * np.sqrt(inverse))[is_used])[0]
         return float(max(0.0, fitted @ fitted - len(terms)) / max(whitened @ whitened, 1e-300))
 
-    def _usual_share(self, whole: _GroupSums) -> float:
-        """The misfit that the phase errors of a calibrated array may give."""
+    def _share_from_phases(self, whole: _GroupSums, phase_error: float) -> float:
+        """The misfit that independent phase errors of so many radians rms would leave.
+
+        With errors σ, a pair's phasor has the mean exp(-σ²), which the fit takes for the source,
+        and the variance 1 - exp(-2σ²). Over the mean squared that is exp(2σ²) - 1, or 2σ² if σ is
+        small. So large errors act as small ones of half that variance would.
+        """
+        effective_variance = math.expm1(2 * phase_error**2) / 2
         inverse = _inverse(whole.variance)
-        response = whole.source.sum() ** 2 * np.sum(self._response_to_phases * inverse)
+        height = whole.source.sum()
+        left_per_variance = height**2 * np.sum(self._response_to_phases * inverse)
         explained = max(np.sum(whole.source**2 * inverse), 1e-300)
-        return float(math.expm1(2 * USUAL_PHASE_ERROR**2) / 2 * response / explained)
+        return float(effective_variance * left_per_variance / explained)
 
     def _phase_error(self, whole: _GroupSums) -> float:
         """From the imaginary part, summed over the band: only errors that last move a source."""
@@ -203,10 +223,11 @@ class PlaneWaveFit:
         if height <= 0 or beyond <= PHASE_SIGNIFICANT * math.sqrt(variance):
             return 0.0
         response = np.sum(self._response_to_phases * inverse)
-        own = whole.own * response
-        if response <= 0 or beyond - own < PHASE_SIGNIFICANT * math.sqrt(variance + own**2):
+        self_noise = whole.self_noise * response
+        lasting = beyond - self_noise
+        if response <= 0 or lasting < PHASE_SIGNIFICANT * math.sqrt(variance + self_noise**2):
             return 0.0
-        return min(1.0, math.sqrt((beyond - own) / response) / height)
+        return min(1.0, math.sqrt(lasting / response) / height)
 
     @cached_property
     def _response_to_phases(self) -> FloatArray:
@@ -227,6 +248,17 @@ class PlaneWaveFit:
             squares += (tables.imag**2).sum(axis=0)
         height = small * self._pairs(channels[:1]).sum()
         return np.asarray(squares / N_PHASE_DRAWS / height**2)
+
+
+def _allowed_error(stated_error: float, n_antennas: int) -> float:
+    """The largest phase errors, in radians rms, that a right fit may show."""
+    if not stated_error:
+        return UNKNOWN_PHASE_ERROR
+    # The errors' mean square is a χ², of which the fit takes up a common phase and two tilts.
+    freedom = max(1, n_antennas - 3)
+    by_chance = math.sqrt(scipy.special.chdtri(freedom, RARELY) / freedom)
+    # Beyond half a turn the phases are random, and no more is to be allowed for.
+    return min(math.pi, by_chance * math.hypot(stated_error, DRIFT))
 
 
 def _add(sums: list[_GroupSums]) -> _GroupSums:

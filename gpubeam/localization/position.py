@@ -5,7 +5,7 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 from numpy.typing import ArrayLike
 
-from gpubeam.checks import as_count, as_frequencies, as_positive, as_size
+from gpubeam.checks import as_count, as_flag, as_frequencies, as_positive, as_size
 from gpubeam.dtypes import BoolArray, FloatArray, IntArray
 from gpubeam.geometry.array import SPEED_OF_LIGHT, AntennaArray
 from gpubeam.geometry.directions import as_direction
@@ -71,6 +71,7 @@ def localize(
     phase_error: ArrayLike = 0.0,
     n_trials: float = 1.0,
     weights: ArrayLike | None = None,
+    alone: bool = False,
 ) -> Localization:
     """Finds a point source in unwindowed FFT beams, jointly over their channels.
 
@@ -97,14 +98,17 @@ def localize(
     gains : broadcast to (channel, pol, antenna)
         Those that formed the beams. Antennas whose gain was zero do not count in the errors.
     phase_error : number, (channel,) or (channel, pol)
-        What calibration leaves in each antenna's phase, in radians rms. It widens the errors. A
-        number is an error that all channels share. An array, such as `Calibration.phase_error`,
-        holds errors that are independent.
+        What calibration leaves in each antenna's phase, in radians rms. It widens the errors, and
+        sets how large a misfit is doubted. A number is an error that all channels share. An array,
+        such as `Calibration.phase_error`, holds errors that are independent.
     n_trials
         How many independent sets of beams, as of other times, these were picked from. It raises
         the chance of a false alarm.
     weights : broadcast to (channel, pol, antenna)
         If the gains were multiplied by weights that go as one over each input's noise, those.
+    alone
+        Whether to doubt a second source though there is a `guess`, or the background is only a
+        level. Otherwise either of those lets other sources be in view.
     """
     hertz = as_frequencies(frequencies)
     values = with_channel_axis(array, as_beams(array, beams), len(hertz))
@@ -121,6 +125,7 @@ def localize(
         phase_errors=_as_phase_errors(phase_error, len(hertz)),
         fits_spectrum=spectrum is None,
         n_trials=_as_trials(n_trials),
+        alone=as_flag("alone", alone),
     )
     if query.guess is not None and query.nearest is not None:
         seen = fill_far(seen, *near_beams(array, seen, query.guess, query.nearest))
@@ -142,6 +147,7 @@ class _Query:
     phase_errors: FloatArray  # one for all channels, or (channel,) independent ones
     fits_spectrum: bool
     n_trials: float
+    alone: bool
 
 
 def _as_phase_errors(value: ArrayLike, n_channels: int) -> FloatArray:
@@ -197,7 +203,9 @@ def _is_preferred(narrow: Localization, broad: Localization, guess: FloatArray |
 
 def _locate(search: MatchedFilter, query: _Query, *, tries_windows: bool) -> Localization:
     """With `tries_windows`, parts of the band are searched if the whole of it shows nothing."""
-    guess, nearest, splits_band = query.guess, query.nearest, query.fits_spectrum
+    guess = query.guess
+    nearest = query.nearest
+    splits_band = query.fits_spectrum
     grid = SkyGrid(search.array, search.waves)
     if guess is not None and (nearest is not None or grid.is_too_large):
         grid = SkyGrid(search.array, search.waves, guess, GUESS_REACH + 1)
@@ -227,26 +235,30 @@ def _locate(search: MatchedFilter, query: _Query, *, tries_windows: bool) -> Loc
             search.frame, detection, toward, snr, "no position: the fit did not converge"
         )
 
-    peaks[order[0]], signals = peak, weights * found.excess[:, 0]
+    peaks[order[0]] = peak
+    signals = weights * found.excess[:, 0]
     cosines = np.array([errors.true_cosines(search, signals, peaks[i]) for i in order])
     directions = search.frame.directions(cosines, toward)
     images = search.frame.mirrored(directions)
     directions = np.where(is_mirrored[:, None] & np.isfinite(images), images, directions)
     directions = _above_horizon(directions)
     # Only off-source beams take the steady sky out, and a guess may pick one of several sources.
-    allows_others = search.background is None or guess is not None
+    allows_others = not query.alone and (search.background is None or guess is not None)
     fitted = search.frame.directions(cosines[0], toward)
-    misfit, doubts = judge(search, weights, fitted, grid if allows_others else None)
     given = query.phase_errors
+    in_one_channel = given[search.seen.channels] if given.ndim else np.full(len(weights), given)
+    stated_error = float(np.sqrt(np.average(in_one_channel**2, weights=weights)))
+    misfit, doubts = judge(
+        search, weights, fitted, grid, stated_error=stated_error, allows_others=allows_others
+    )
     if given.ndim:
-        given = errors.lasting_phase_error(search, signals, given[search.seen.channels])
+        given = errors.lasting_phase_error(search, signals, in_one_channel)
     phase_error = max(float(given), misfit.phase_error)
     own = errors.covariance(search, weights, found, peak, phase_error)
     covariance, ellipse = errors.on_the_sky(search.frame, own, peak)
     spectrum = np.full(len(query.live), np.nan)
-    spectrum[search.seen.channels] = fit_spectra(search, found, splits_band=splits_band).powers[
-        :, 0
-    ]
+    powers = fit_spectra(search, found, splits_band=splits_band).powers
+    spectrum[search.seen.channels] = powers[:, 0]
     low, high = search.seen.frequencies[np.flatnonzero(weights)[[0, -1]]].tolist()
 
     message = "found"
@@ -309,9 +321,8 @@ def _above_horizon(directions: FloatArray) -> FloatArray:
 def _weights_at(
     search: MatchedFilter, cosines: FloatArray, otherwise: FloatArray, splits_band: bool
 ) -> FloatArray:
-    weights = fit_spectra(search, search.evidence(cosines[None]), splits_band=splits_band).weights[
-        :, 0
-    ]
+    spectra = fit_spectra(search, search.evidence(cosines[None]), splits_band=splits_band)
+    weights = spectra.weights[:, 0]
     return weights if weights.any() else otherwise
 
 
@@ -350,7 +361,8 @@ def _rank(
     """The answer and then its rivals: their peaks, which are mirror images, and the likelihoods."""
     from scipy.spatial import KDTree
 
-    best, log_likelihoods = scores.argmax(), scores - scores.max()
+    best = scores.argmax()
+    log_likelihoods = scores - scores.max()
     # Two starts may have climbed the same peak.
     scale = np.linalg.cholesky(sharpness(search, weights, peaks[best]))
     for pair in KDTree(peaks @ scale).query_pairs(0.5):

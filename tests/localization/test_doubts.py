@@ -4,6 +4,7 @@ import json
 
 import numpy as np
 import pytest
+import skies
 from reference import noise
 from skies import BURST, BURSTS, SQUARE, WRONG, Sky, count_doubts, far_wave, try_bursts
 
@@ -49,6 +50,31 @@ def test_two_sources_are_doubted_unless_a_guess_picks_one(rng):
     sky.options["guess"] = (-0.4, 0.5)
     found = sky.localize(rng)
     assert found.converged and np.allclose(found.direction[:2], (-0.4, 0.5), atol=0.01)
+
+
+@pytest.mark.parametrize("layout", ["4×12", "12 scattered", "20 scattered"])
+@pytest.mark.parametrize("name", skies.WRONG_ANYWHERE)
+def test_a_second_burst_is_doubted_on_any_layout(layout, name):
+    sky = skies.Recorded(skies.LAYOUTS[layout], **skies.WRONG_ANYWHERE[name])
+    assert count_doubts(sky, 2) == (2, 2)
+
+
+@pytest.mark.parametrize("layout", ["2×6", "12 scattered", "20 scattered"])
+@pytest.mark.parametrize("name", skies.RIGHT_ANYWHERE)
+def test_phase_errors_are_not_taken_for_a_second_burst(layout, name):
+    sky = skies.Recorded(skies.LAYOUTS[layout], **skies.RIGHT_ANYWHERE[name])
+    assert count_doubts(sky, 2) == (2, 0)
+
+
+@pytest.mark.parametrize(("stated", "n_doubted"), [(0.05, 3), (0.7, 0)])
+def test_the_misfit_that_is_allowed_follows_the_stated_error(stated, n_doubted):
+    sky = skies.Recorded(skies.LAYOUTS["48 scattered"], phase_error=0.65, stated_error=stated)
+    assert count_doubts(sky, 3) == (3, n_doubted)
+
+
+def test_a_source_that_should_be_alone_is_doubted_beside_another_despite_a_guess(rng):
+    sky = Sky(power=0.1, others=(((-0.4, 0.5), 0.07),), options={"guess": BURST, "alone": True})
+    assert "not one far plane wave" in sky.localize(rng).doubts[0]
 
 
 @pytest.mark.parametrize("power", [0.05, 0.3, 50])
