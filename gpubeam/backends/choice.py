@@ -13,7 +13,7 @@ from gpubeam.backends.cpu.pairs import PairTransforms
 from gpubeam.backends.cpu.selfcheck import instruction_set, pair_instruction_set
 from gpubeam.backends.cpu.tied import NativeTied, NumpyTied
 from gpubeam.backends.cuda import probe
-from gpubeam.backends.integer_pairs import can_sum_integers
+from gpubeam.backends.integer_pairs import suits_integers
 from gpubeam.backends.pairs import PairBackend, plan_for
 from gpubeam.backends.plan import PairPlan, Plan, Resources
 from gpubeam.checks import as_choice
@@ -96,7 +96,7 @@ def open_pairs(name: str, plan: PairPlan, resources: Resources, shaping: Shaping
 
 def _open_host_pairs(name: str, plan: PairPlan, resources: Resources) -> HostBackend:
     """The native back end correlates small integers itself. All else is left to BLAS."""
-    wants_integers = name == "native" and resources.fused and can_sum_integers(plan)
+    wants_integers = name == "native" and resources.fused and suits_integers(plan)
     if wants_integers and (kernel := pair_instruction_set()) is not None:
         return NativeIntegerPairs(plan, resources, kernel)
     return HostBackend(plan, resources, PairTransforms(plan, resources.threads, name))

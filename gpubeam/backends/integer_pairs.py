@@ -18,12 +18,16 @@ from gpubeam.samples import NIBBLE_FORMATS
 # The size of the most negative real or imaginary part, which no positive one reaches.
 _LARGEST_PARTS = {"int8": 128, **dict.fromkeys(NIBBLE_FORMATS, 8)}
 _LARGEST_INT32 = 2**31 - 1
+# Applying gains to every pair costs more than a shorter average saves. Without gains, float32 sums
+# so few products exactly too.
+SHORTEST_AVERAGE = 128
 
 
-def can_sum_integers(plan: PairPlan) -> bool:
-    """Whether the plan correlates samples of 4 or 8 bits as they come, with no filter bank."""
+def suits_integers(plan: PairPlan) -> bool:
+    """Whether the plan correlates long averages of 4-bit or 8-bit samples, with no filter bank."""
     correlates = plan.n_direct_beams is None
-    return correlates and plan.n_fine == 1 and plan.layout.sample_format in _LARGEST_PARTS
+    has_integers = plan.n_fine == 1 and plan.layout.sample_format in _LARGEST_PARTS
+    return correlates and has_integers and plan.time_average >= SHORTEST_AVERAGE
 
 
 def most_exact_terms(plan: PairPlan) -> int:

@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 
 from gpubeam.backends.base import Backend, Carry
 from gpubeam.backends.choice import open_backend, open_pairs
-from gpubeam.backends.integer_pairs import can_sum_integers, matrices_of
+from gpubeam.backends.integer_pairs import matrices_of, suits_integers
 from gpubeam.backends.pairs import plan_for
 from gpubeam.backends.plan import (
     MEAN,
@@ -295,7 +295,7 @@ class Beamformer(AveragingEngine):
         # A GPU has as much room again, where it completes the spectra that they begin.
         n_held = 2 * (plan.spectrum_length - 1) * n_channels * n_inputs
         open_bytes = 8 * n_sums * plan.width
-        if isinstance(plan, PairPlan) and can_sum_integers(plan) and plan.time_average > 1:
+        if isinstance(plan, PairPlan) and suits_integers(plan):
             n_matrices, side = matrices_of(plan)
             open_bytes += 8 * n_channels * n_matrices * side**2  # two int32 for each pair
         return {

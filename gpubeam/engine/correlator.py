@@ -20,8 +20,8 @@ class Correlator(AveragingEngine):
     `process` gives complex64 (time, channel, pol, antenna, antenna), where `V[a, b]` is the mean of
     `x_a conj(x_b)` after the gains. Each polarization is correlated with itself only.
 
-    The "cuda" and "native" back ends sum 4-bit and 8-bit samples exactly, as integers, and apply
-    the gains to those sums.
+    In averages of 128 samples or more, the "cuda" and "native" back ends sum 4-bit and 8-bit
+    samples exactly, as integers, and apply the gains to those sums.
 
     Parameters
     ----------

@@ -12,12 +12,11 @@
 
 // g_i conj(g_j) V_ij. If the samples are to be conjugated, so is their sum.
 template <class Real>
-GB_INLINE Complex<Real> apply_gains(Complex<int> sum, bool conjugate, Complex<float> first_gain,
-                                    Complex<float> second_gain) {
-    const Complex<Real> g = {first_gain.re, first_gain.im};
-    const Complex<Real> h = {second_gain.re, second_gain.im};
-    const Complex<Real> gain = {g.re * h.re + g.im * h.im, g.im * h.re - g.re * h.im};
-    const Complex<Real> v = {Real(sum.re), Real(conjugate ? -sum.im : sum.im)};
+GB_INLINE Complex<Real> apply_gains(Complex<Real> sum, bool conjugate, Complex<Real> g_i,
+                                    Complex<Real> g_j) {
+    const Complex<Real> gain = {g_i.re * g_j.re + g_i.im * g_j.im,
+                                g_i.im * g_j.re - g_i.re * g_j.im};
+    const Complex<Real> v = {sum.re, conjugate ? -sum.im : sum.im};
     return {gain.re * v.re - gain.im * v.im, gain.re * v.im + gain.im * v.re};
 }
 

@@ -1,8 +1,9 @@
 // The Python class that correlates 4-bit and 8-bit samples as integers.
 #pragma once
 
+#include <type_traits>
+
 #include "binding.h"
-#include "pair_gains.h"
 #include "pair_plan.h"
 
 extern const PairKernel vnni_pair_kernel, avx2_pair_kernel, neon_pair_kernel, portable_pair_kernel,
@@ -80,8 +81,7 @@ public:
                         });
     }
 
-    // out = earlier + the products of `sums` after the gains. Both are (channel, row, product,
-    // a × b), and they may be the same array.
+    // As in WeighTask, but with one axis for both antennas.
     template <class Real>
     void weigh(Array<const int32_t, 6, nb::c_contig> sums, bool conjugate, Gains gains,
                std::optional<Array<const double, 4, nb::c_contig>> earlier, Array<Real, 4> out,
@@ -101,28 +101,29 @@ public:
         require(n_products == 1 || out.stride(2) == n_pairs, "out's products must be contiguous");
         require(!earlier || has_shape(*earlier, {n_channels, n_rows, n_products, n_pairs}),
                 "earlier does not match sums");
-        const ptrdiff_t gain_stride = shared_gains ? 0 : n_pol * n_antennas;
-        const ptrdiff_t n_bands = ceil_divide(n_antennas, BAND);
-        const auto weigh_job = [&](ptrdiff_t job) {
-            const ptrdiff_t index = job / n_bands;
-            const ptrdiff_t channel = index / n_rows;
-            const ptrdiff_t row = index % n_rows;
-            const Complex64* own_gains = gains.data() + channel * gain_stride;
-            const ExactSums exact = {sums.data() + index * n_matrices * 2 * n_inputs * n_inputs,
-                                     reinterpret_cast<const float*>(own_gains),
-                                     n_antennas,
-                                     n_inputs,
-                                     n_pol,
-                                     conjugate};
-            weigh_band(exact, products, job % n_bands,
-                       earlier ? earlier->data() + index * n_products * n_pairs : nullptr,
-                       out.data() + channel * out.stride(0) + row * out.stride(1));
-        };
+        WeighTask task = {sums.data(),
+                          n_rows,
+                          n_matrices,
+                          n_inputs,
+                          n_antennas,
+                          n_pol,
+                          products,
+                          conjugate,
+                          reinterpret_cast<const float*>(gains.data()),
+                          shared_gains ? 0 : 2 * n_pol * n_antennas,
+                          earlier ? earlier->data() : nullptr,
+                          nullptr,
+                          nullptr,
+                          {out.stride(0), out.stride(1)}};
+        if constexpr (std::is_same_v<Real, float>)
+            task.out = out.data();
+        else
+            task.out_in_double = out.data();
+        const ptrdiff_t n_jobs = n_channels * n_rows * ceil_divide(n_antennas, kernel.lanes);
         const nb::gil_scoped_release released;
-        weighers.run(n_channels * n_rows * n_bands, n_threads,
-                     [&](void*, ptrdiff_t first, ptrdiff_t end) {
-                         for (ptrdiff_t job = first; job < end; ++job) weigh_job(job);
-                     });
+        weighers.run(n_jobs, n_threads, [&](void*, ptrdiff_t first, ptrdiff_t end) {
+            kernel.weigh(task, first, end);
+        });
     }
 
 private:

@@ -15,9 +15,27 @@ struct PairTask {
     int32_t* sums;       // (channel, row, matrix, real or imaginary, i, j); valid for j ≤ i
 };
 
-// The workspace must be aligned to 64 bytes. A job is one share of one matrix.
+// out = earlier + the products of exact sums after the gains. Both are (channel, row, product,
+// antenna, antenna). One of `out` and `out_in_double` is null, and the second may be `earlier`.
+struct WeighTask {
+    const int32_t* sums;  // as in PairTask
+    ptrdiff_t n_rows, n_matrices, n_inputs, n_antennas;
+    int n_pol, products;
+    bool conjugate;
+    const float* gains;     // (channel, pol, antenna, 2)
+    ptrdiff_t gain_stride;  // between channels; zero if they share their gains
+    const double* earlier;  // or null
+    float* out;
+    double* out_in_double;
+    ptrdiff_t out_strides[2];
+};
+
 struct PairKernel {
     const char* name;
+    int lanes;
+    // A job is one share of one matrix. The workspace must be aligned to 64 bytes.
     size_t (*workspace_bytes)(ptrdiff_t n_inputs);
     void (*correlate)(const PairTask&, void*, ptrdiff_t first, ptrdiff_t end);
+    // A job is `lanes` antennas with all others, in one row of one channel.
+    void (*weigh)(const WeighTask&, ptrdiff_t first, ptrdiff_t end);
 };

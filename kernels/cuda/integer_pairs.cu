@@ -81,9 +81,11 @@ struct ExactSums {
         const long long n_cells = (long long)side * side;
         const int* s = sums + (n_matrices == 1 ? 0 : 2 * p * n_cells);
         const int* z = s + n_cells;
-        const Complex<int> sum = {j <= i ? s[i * side + j] : s[j * side + i],
-                                  z[i * side + j] - z[j * side + i]};
-        return apply_gains<Real>(sum, conjugate, gains[first], gains[second]);
+        const Complex<Real> sum = {Real(j <= i ? s[i * side + j] : s[j * side + i]),
+                                   Real(z[i * side + j] - z[j * side + i])};
+        const Voltage g_i = gains[first];
+        const Voltage g_j = gains[second];
+        return apply_gains<Real>(sum, conjugate, {g_i.re, g_i.im}, {g_j.re, g_j.im});
     }
 };
 

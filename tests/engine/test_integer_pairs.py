@@ -9,6 +9,7 @@ import pytest
 from reference import AXES, arrange, assert_close, check, noise, random_samples, unit_vectors
 
 import gpubeam as gb
+from gpubeam.backends import integer_pairs
 from gpubeam.backends.cpu import selfcheck
 
 FORMATS = ("int8", "offset4-real-high", "offset4-real-low", "int4-real-high", "int4-real-low")
@@ -16,6 +17,7 @@ BAND = 70e6 + 1e5 * np.arange(4)
 POSITIONS = np.random.default_rng(0).uniform(-9, 9, (19, 3)) * [1, 0.7, 0.1] + [500, -200, 30]
 SKY = unit_vectors(np.random.default_rng(1).uniform(-0.7, 0.7, (7, 2)))
 
+SHORTEST_AVERAGE = integer_pairs.SHORTEST_AVERAGE
 PAIR_KERNELS = []
 if "native" in gb.available_backends():
     PAIR_KERNELS = importlib.import_module("gpubeam._native").pair_instruction_sets()
@@ -23,6 +25,12 @@ ROUTES = [
     *(f"native-{name}" for name in PAIR_KERNELS),
     pytest.param("cuda", marks=pytest.mark.cuda),
 ]
+
+
+@pytest.fixture(autouse=True)
+def any_average(monkeypatch):
+    """Short averages take the route of integers too, since they are quick to test."""
+    monkeypatch.setattr(integer_pairs, "SHORTEST_AVERAGE", 1)
 
 
 @pytest.fixture(params=ROUTES)
@@ -154,6 +162,21 @@ def test_gains_that_change_within_an_average(integers, rng, tile_bytes):
     assert_close(np.concatenate(found), visibilities(values, 16))
 
 
+def test_equal_blocks_with_new_gains_at_any_place_in_the_average(integers, rng):
+    """A GPU replays the steps of an earlier block only if as much was settled then."""
+    values, packed = random_samples(rng, (48, 1, 1, 5), "int8")
+    engine = correlator(integers, packed, "int8", time_average=6)
+    gains = 1
+    found = []
+    for start in range(0, 48, 2):
+        if start % 10 == 8:
+            gains = noise(rng, 5)
+            engine.set_gains(gains)
+        values[start : start + 2] *= gains
+        found.append(integers.process(engine, packed[start : start + 2]))
+    assert_close(np.concatenate(found), visibilities(values, 6))
+
+
 def test_a_zero_gain_gives_exactly_zero(integers, rng):
     _, packed = random_samples(rng, (9, 1, 1, 5), "int8")
     engine = correlator(integers, packed, "int8", time_average=9, gains=[1, 2j, 0, 3, 1])
@@ -219,6 +242,18 @@ def test_beams_that_correlate_first(integers, rng, monkeypatch, sample_format, o
     options |= {"gains": noise(rng, 4, options["n_pol"], 19), "directions": SKY}
     engine = check(integers, rng, POSITIONS, BAND, 150, cuts=(1, 20), masked=True, **options)
     assert engine.regridding == "correlate"
+
+
+@pytest.mark.parametrize("time_average", [SHORTEST_AVERAGE - 1, SHORTEST_AVERAGE])
+def test_both_routes_are_exact_where_they_meet(each_backend, rng, monkeypatch, time_average):
+    monkeypatch.setattr(integer_pairs, "SHORTEST_AVERAGE", SHORTEST_AVERAGE)
+    values, packed = random_samples(rng, (time_average, 1, 1, 8), "int8")
+    engine = correlator(each_backend, packed, "int8", time_average=time_average)
+    sums = each_backend.process(engine, packed).astype(complex) * time_average
+    expected = visibilities(values, time_average) * time_average
+    np.testing.assert_array_equal(sums.round(), expected.round())
+    takes_integers = each_backend.backend != "numpy" and time_average == SHORTEST_AVERAGE
+    assert ("Integer" in type(engine._backend._inner).__name__) == takes_integers
 
 
 def check_the_fall_back(rig, rng, warning):
@@ -295,3 +330,27 @@ def test_an_open_average_on_the_gpu_is_only_added_to(double, open_rig, rng):
     engine.process(block)
     assert double.events["weigh_sums"] == double.events["allocate"] == 1  # That is the output.
     assert double.events["synchronize"] == 0
+
+
+def test_the_native_kernel_refuses_arrays_that_do_not_fit(open_rig):
+    open_rig("native")
+    kernel = importlib.import_module("gpubeam._native").Pairs(3, 1, 0, PAIR_KERNELS[0])
+    sums = np.zeros((2, 2, 1, 2, 3, 3), np.int32)
+    samples = np.zeros((4, 2, 1, 1, 3), np.uint8)
+    correlate = {"samples": samples, "encoding": 4, "keep": None, "adds": False, "sums": sums}
+    gains = np.ones((1, 1, 3), np.complex64)
+    out = np.zeros((2, 2, 1, 9), np.float32)
+    weigh = {"sums": sums, "conjugate": False, "gains": gains, "earlier": None, "out": out}
+    for method, right, wrong, message in [
+        (kernel.correlate, correlate, {"samples": samples[..., :2]}, "samples do not match"),
+        (kernel.correlate, correlate, {"samples": samples[:3]}, "rows must share"),
+        (kernel.correlate, correlate, {"sums": sums[:1]}, "sums do not match"),
+        (kernel.correlate, correlate, {"keep": np.ones((3, 2), bool)}, "keep does not match"),
+        (kernel.weigh, weigh, {"gains": gains[..., :2]}, "gains do not match"),
+        (kernel.weigh, weigh, {"out": out[:1]}, "out does not match"),
+        (kernel.weigh, weigh, {"out": out[..., ::-1]}, "must be contiguous"),
+        (kernel.weigh, weigh, {"earlier": np.zeros((2, 1, 1, 9))}, "earlier does not match"),
+    ]:
+        method(**right, n_threads=1)
+        with pytest.raises(ValueError, match=message):
+            method(**right | wrong, n_threads=1)

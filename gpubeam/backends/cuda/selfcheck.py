@@ -27,7 +27,7 @@ from gpubeam.backends.cuda.specialization import (
     specialize_upchannelizer,
 )
 from gpubeam.backends.cuda.tied import CudaTied
-from gpubeam.backends.integer_pairs import can_sum_integers
+from gpubeam.backends.integer_pairs import suits_integers
 from gpubeam.backends.plan import TILE_BYTES, PairPlan, Plan, Resources, channel_unit
 from gpubeam.samples import Layout
 from gpubeam.weights import nufft
@@ -90,7 +90,7 @@ def on_chosen_device(resources: Resources) -> Resources:
 
 
 def open_checked_pairs(plan: PairPlan, resources: Resources) -> CudaPairs:
-    if resources.fused and can_sum_integers(plan):
+    if resources.fused and suits_integers(plan):
         try:
             _check_integer_pairs(plan, resources)
             return CudaIntegerPairs(plan, resources)
