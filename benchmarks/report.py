@@ -187,14 +187,24 @@ def others_table():
     return markdown(["Measure", "Result"], rows)
 
 
+def correlator_rows():
+    titles = {
+        "native": "`Correlator` on 4-bit input, against `cherk` on decoded input",
+        "avx2": "The same for the AVX2 kernel, against the same `cherk`",
+    }
+    for name, title in titles.items():
+        if ("correlator", 512, name) in seconds:
+            small, large = (ratio("correlator", n, of="cherk", to=name) for n in (256, 512))
+            yield title, f"{small:.1f}× as fast for 256 antennas, {large:.1f}× for 512"
+
+
 def stations_table():
     found, run = facts["calibrate"], facts["overheads"]
-    shares = [f"{ratio('correlator', n, of='cherk'):.0%} for {n} antennas" for n in (256, 512)]
     lwa = "not measured"
     if ("lwa", "exact") in seconds:
         lwa = f"{ratio('lwa', of='snapped', to='exact'):.0f}× as fast"
     rows = [
-        ("`Correlator` on 4-bit input, against `cherk` on decoded input", ", ".join(shares)),
+        *correlator_rows(),
         ("1024 exact beams of LWA-SV, against snapping it to 1 m cells", lwa),
         (
             "`calibrate` on 1024 channels of 256 dual-polarization antennas, with one source",

@@ -2,8 +2,9 @@
 
 import os
 import warnings
-from functools import cache
+from functools import cache, partial
 from pathlib import Path
+from unittest import mock
 
 import numpy as np
 import pytest
@@ -12,6 +13,7 @@ from scipy.linalg.blas import cherk
 from threadpoolctl import threadpool_limits
 
 import gpubeam as gb
+from gpubeam.backends.cpu.selfcheck import pair_instruction_set
 
 N_SAMPLES, N_CHANNELS, FORMAT = 4096, 2, "int4-real-high"
 LAYOUT = {"n_pol": 2, "sample_format": FORMAT, "backend": "native", "threads": 1}
@@ -22,11 +24,18 @@ def block(n_antennas, n_samples):
     return np.random.default_rng(0).integers(0, 256, shape, np.uint8)
 
 
+def make_correlator(n):
+    return gb.Correlator(n, N_CHANNELS, time_average=N_SAMPLES, **LAYOUT)
+
+
 @cache
 def correlators(n):
     """The peer is given its samples decoded, and in the order that it wants."""
     voltages = block(n, N_SAMPLES)
-    engine = gb.Correlator(n, N_CHANNELS, time_average=N_SAMPLES, **LAYOUT)
+    engines = {"native": make_correlator(n)}
+    if pair_instruction_set() == "vnni":
+        with mock.patch("gpubeam.backends.choice.pair_instruction_set", return_value="avx2"):
+            engines["avx2"] = make_correlator(n)
     decoded = gb.decode_samples(voltages, FORMAT).transpose(1, 2, 0, 3).reshape(-1, N_SAMPLES, n)
     decoded = np.ascontiguousarray(decoded)
 
@@ -34,13 +43,17 @@ def correlators(n):
         with threadpool_limits(1):
             return [cherk(1 / N_SAMPLES, samples.T) for samples in decoded]
 
-    check_equal(np.triu(engine.process(voltages).reshape(-1, n, n)), np.array(bare()))
-    return {"native": lambda: engine.process(voltages), "cherk": bare}
+    runs = {name: partial(engine.process, voltages) for name, engine in engines.items()}
+    for run in runs.values():
+        check_equal(np.triu(run().reshape(-1, n, n)), np.array(bare()))
+    return {**runs, "cherk": bare}
 
 
-@pytest.mark.parametrize("name", ["native", "cherk"])
+@pytest.mark.parametrize("name", ["native", "avx2", "cherk"])
 @pytest.mark.parametrize("n", [256, 512])
 def test_correlator(measure, n, name):
+    if name not in correlators(n):
+        pytest.skip("the AVX2 kernel is timed apart only where a faster one is in use")
     measure(("correlator", n, name), correlators(n)[name], rounds=2)
 
 
