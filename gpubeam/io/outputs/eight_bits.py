@@ -60,11 +60,15 @@ def _count_held(heading: Heading, most: int) -> int:
 
 
 def _median(values: AnyArray) -> FloatArray:
-    """Of what is not NaN. It is 0 for a series that is all masked."""
-    is_nan = np.isnan(values)
-    if not is_nan.any():
-        return np.asarray(np.median(values, axis=0))
-    return np.asarray(np.nanmedian(np.where(is_nan.all(axis=0), 0, values), axis=0))
+    """Over time, of what is not NaN. It is NaN for a series that is all masked.
+
+    The data wait while it runs, and one sort is several times as fast as `np.nanmedian`.
+    """
+    n_known = len(values) - np.isnan(values).sum(axis=0, keepdims=True, dtype=np.int32)
+    rising = np.sort(values, axis=0)  # NaNs come last.
+    lower = np.take_along_axis(rising, np.maximum(n_known - 1, 0) // 2, axis=0)[0]
+    upper = np.take_along_axis(rising, n_known // 2, axis=0)[0]
+    return np.asarray((lower + upper) / 2)
 
 
 class _Scaler(Writer):
