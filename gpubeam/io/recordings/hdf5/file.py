@@ -46,11 +46,14 @@ def read(path: Path, stated: Description) -> Contents:
                 index = storage.select(times, channels)
                 shape = np.broadcast_to(False, dataset.shape)[index].shape
                 stored = empty(shape, dataset.dtype)
+                mask = coverage.mask(times, channels)
+                if mask is not None:  # HDF5 may write nothing where a dataset holds no data.
+                    stored[...] = 0
                 try:
                     dataset.read_direct(stored, index)
                 except OSError as error:
                     raise ValueError(f"{path}, from sample {start:,}: {error}") from None
-                yield storage.convert(stored), coverage.mask(times, channels)
+                yield storage.convert(stored), mask
 
     return Contents((path, *coverage.sources), storage.layout, header, n_samples, read_blocks)
 
