@@ -54,6 +54,12 @@ class FormedRows(NamedTuple):
     pointing: Pointing | None
 
 
+class _TrackPoints(NamedTuple):
+    pointing: Pointing  # from which they were turned
+    span: tuple[float, float]  # s
+    points: FloatArray
+
+
 class Stage(ABC):
     """A subclass sets the attributes below, whose sizes are those of all the channels."""
 
@@ -82,6 +88,7 @@ class Stage(ABC):
         self.pointer = None if directions is None else Pointer(directions, source)
         self._aimer: Aimer | None = None
         self._pointing: Pointing | None = None
+        self._track: _TrackPoints | None = None  # the latest that was asked for
         self._serving: tuple[Pointing, ...] = ()  # the row that is open
         self._n_samples = self._n_rows = self._n_own_rows = 0
         self._next_pointing: float = math.inf  # the engine's row at which it begins
@@ -128,17 +135,29 @@ class Stage(ABC):
             self._next_pointing = 0 if self.pointer.is_tracking else math.inf
 
     def directions_during(self, start: float, end: float) -> FloatArray | None:
-        """Points along the beams' tracks between two times near the present, from any thread."""
+        """Points along the beams' tracks between two times near the present, from any one thread.
+
+        Blocks that are shorter than a pointing share one array, so a flagger rarely needs new ones.
+        """
         pointing, site = self._pointing, self.source.antennas.site
         if pointing is None or self.pointer is None:
             return None
         if site is None or not self.pointer.is_tracking:
             return pointing.directions
-        n_wanted = (end - start) / self.pointer.longest / POINTINGS_PER_POINT
+        longest = self.pointer.longest
+        if end - start < longest:
+            start = (start + end) / 2 // longest * longest
+            end = start + longest
+        known = self._track
+        if known is not None and known.pointing is pointing and known.span == (start, end):
+            return known.points
+        n_wanted = (end - start) / longest / POINTINGS_PER_POINT
         n_points = math.ceil(min(n_wanted, MOST_TRACK_POINTS / len(pointing.directions)))
         times = start + (end - start) * (np.arange(n_points) + 0.5) / n_points
         middle = pointing.start + self.pointer.seconds_per_pointing / 2
-        return np.vstack([turn_with_the_sky(site, pointing.directions, t - middle) for t in times])
+        points = [turn_with_the_sky(site, pointing.directions, t - middle) for t in times]
+        self._track = _TrackPoints(pointing, (start, end), np.vstack(points))
+        return self._track.points
 
     def set_gains(self, source: Input) -> None:
         """Takes up the same input with other gains."""

@@ -4,9 +4,12 @@ import os
 import threading
 from pathlib import Path
 
+import h5py
 import numpy as np
 import pytest
-from reference import assert_close
+from recorders import batches_of, pcap
+from reference import assert_close, direct_sum, unit_vectors
+from support import ROOT, mpiexec
 
 import gpubeam as gb
 from gpubeam.pipeline import aiming
@@ -321,3 +324,86 @@ def test_each_pointing_is_prepared_a_block_early_and_on_another_thread(
     task("x.npy", output, backend=each_backend.backend, **TRACKED, **DESCRIBED)
     assert order == ["late", "ready", "ready"] and len(threads) == 3
     assert not any(thread.is_alive() for thread in threads)
+
+
+@pytest.mark.parametrize("kind", ["fortran", "hdf5", "big-endian"])
+def test_other_ways_of_storing_reach_the_gpu_whole(gpu, voltages, kind):
+    values = gb.decode_samples(voltages[:2500], "int4-real-high").astype(np.complex64)
+    with h5py.File("hdf5", "w") as file:
+        file["voltages"] = values
+    for name, stored in (
+        ("fortran", np.asfortranarray(values)),
+        ("big-endian", values.astype(">c8")),
+    ):
+        with open(name, "wb") as file:
+            np.save(file, stored)
+    options = {"time_average": 50, **FIXED, **DESCRIBED, "sample_format": "complex"}
+    gb.run(kind, "a.h5", backend="cuda", **options)
+    sky = unit_vectors(FIXED["directions"])
+    expected, _ = direct_sum(ARRAY, BAND, values, directions=sky, time_average=50)
+    assert_close(gb.read_beams("a.h5").power, expected)
+
+
+@pytest.mark.parametrize("flag", ["", "--flag"])
+def test_a_gap_in_a_recording_is_not_uploaded(double, gpubeam, flag):
+    content = Path("obs.0000.raw").read_bytes()
+    block_bytes = len(content) // 6
+    Path("gap.raw").write_bytes(content[:block_bytes] + content[4 * block_bytes :])
+    line = f"--antennas antennas.csv --time-average 48 --overwrite {flag}"
+    gpubeam(f"run gap.raw {line} --backend {CPU} -o here.h5")
+    uploaded = []
+    for name in ("obs.0000.raw", "gap.raw"):
+        double.events.clear()
+        gpubeam(f"run {name} {line} --backend cuda --no-self-check -o there.h5")
+        uploaded.append(double.events["bytes uploaded"])
+    assert uploaded[0] - uploaded[1] > 2.5 * block_bytes
+    there, here = gb.read_beams("there.h5"), gb.read_beams("here.h5")
+    assert_close(there.power, here.power)
+    assert np.array_equal(there.counts, here.counts) and not here.counts[8:32].any()
+
+
+def test_ranks_on_gpus_write_the_bytes_of_one_cpu(double, gpubeam):
+    line = "tie obs.0000.raw --antennas antennas.csv --directions beams.csv --flag"
+    gpubeam(f"{line} --backend {CPU} -o here.dada")
+    prelude = (
+        f"sys.path.append({str(ROOT / 'tests' / 'cuda')!r}); import fake_cupy; "
+        "sys.modules.update(fake_cupy.MODULES)"
+    )
+    result = mpiexec(2, f"{line} --backend cuda --no-self-check -o there.dada", prelude)
+    assert result.returncode == 0, result.stderr
+    assert_same_bytes(sorted(Path().glob("there*")), sorted(Path().glob("here*")))
+
+
+def test_short_blocks_share_the_flagger_s_directions_and_they_follow_the_source(
+    voltages, monkeypatch
+):
+    set_directions, given = gb.Flagger.set_directions, []
+
+    def note(flagger, directions):
+        given.append(directions)
+        set_directions(flagger, directions)
+
+    monkeypatch.setattr("gpubeam.pipeline.stream.block_length", lambda *_: 256)
+    monkeypatch.setattr(gb.Flagger, "set_directions", note)
+    Path("sky.csv").write_text("ra,dec\n120,-20\n")
+    gb.run(lend([voltages]), "a.h5", backend=CPU, flag=True, **TRACKED)
+    pointings = gb.read_beams("a.h5").pointings
+    assert len(pointings) <= len(given) <= 2 * len(pointings) < N_SAMPLES // 256 // 4
+    one_step = np.linalg.norm(pointings[1] - pointings[0])
+    for end in (0, -1):
+        assert np.linalg.norm(given[end] - pointings[end]) < 0.01 * one_step
+
+
+def test_heaps_are_put_straight_into_pinned_memory(double, rng, tmp_path, monkeypatch):
+    from gpubeam.backends.cuda.conveyor import CudaConveyor
+
+    pytest.importorskip("spead2")
+    monkeypatch.setattr(CudaConveyor, "_pinned_copy", None)
+    samples = rng.integers(-99, 99, (12 * 64, 2, 2, 12, 2), np.int8)
+    packets = [packet for batch in batches_of(samples, 64) for heap in batch for packet in heap]
+    (tmp_path / "a.pcap").write_bytes(pcap(packets))
+    options = {"n_channels": 2, "first_frequency": 4e8, "channel_width": 500, "block_samples": 64}
+    gb.run(tmp_path / "a.pcap", tmp_path / "a.h5", backend="cuda", **options, **FIXED)
+    sky = unit_vectors(FIXED["directions"])
+    expected, _ = direct_sum(ARRAY, BAND, samples @ [1, 1j], directions=sky)
+    assert_close(gb.read_beams(tmp_path / "a.h5").power, expected)
