@@ -28,8 +28,9 @@ THICKEST_CIRCLE = 0.3
 # Of the misfit, the share that a second source must explain. A crowded sky may give a thin circle
 # by chance, but then most of the misfit is still left.
 LEAST_EXPLAINED = 0.5
-N_STEPS = 8  # toward the two strongest signals
-# The Stokes parameters Q, U and V of a column w are wᴴ σ w, for these three matrices σ.
+N_STARTING_STEPS = 2  # toward the strongest thing that is left
+N_STEPS = 4  # toward the two strongest signals
+# The Stokes parameters Q, U and V of a row w are w σ wᴴ, for these three matrices σ.
 _PAULI = np.array([[[1, 0], [0, -1]], [[0, 1], [1, 0]], [[0, -1j], [1j, 0]]])
 
 
@@ -49,15 +50,18 @@ def find_blend(coefficients: ComplexArray, voltages: ComplexArray, n_samples: Fl
     """
     brightest = np.linalg.norm(voltages, axis=1).argmax(axis=1)
     fitted = voltages[np.arange(len(voltages)), :, brightest]
-    left = coefficients - _correlations(voltages)
-    without_others = left + _correlations(fitted[..., None])
-    waves = _two_strongest(without_others, np.stack([fitted, top_eigenvector(left)], axis=2))
+    left = _add_sources(coefficients, voltages, sign=-1)
+    without_others = coefficients
+    if voltages.shape[2] > 1:
+        without_others = _add_sources(left, fitted[..., None], sign=1)
+    start = np.stack([fitted, top_eigenvector(left, N_STARTING_STEPS)], axis=2)
+    waves = _two_strongest(without_others, start)
     brighter, fainter, thickness = _separate(waves)
 
     n_inputs = np.count_nonzero(fitted, axis=1)
     of_noise = n_inputs * (n_inputs - 1) / 2 / n_samples
     before = sum_of_squares(left)
-    after = sum_of_squares(without_others - _correlations(waves))
+    after = _residual(without_others, waves)
     explains_misfit = before - after > LEAST_EXPLAINED * (before - of_noise)
 
     least_kept = np.minimum(kept_share(fitted, brighter), kept_share(fitted, fainter))
@@ -71,7 +75,8 @@ def find_blend(coefficients: ComplexArray, voltages: ComplexArray, n_samples: Fl
 def _separate(waves: ComplexArray) -> tuple[ComplexArray, ComplexArray, FloatArray]:
     """The brighter source, the fainter, and the circle's thickness, from V."""
     intensity = (np.abs(waves) ** 2).sum(axis=2, keepdims=True)
-    stokes = np.einsum("pai,sij,paj->pas", waves, _PAULI, waves.conj(), optimize=True).real
+    products = waves[..., None] * waves[..., None, :].conj()
+    stokes = (products.reshape(*waves.shape[:2], 4) @ _PAULI.reshape(3, 4).T).real
 
     # The plane is fitted by least squares, with each input weighted by the square of its intensity.
     total_weight = (intensity**2).sum(axis=1, keepdims=True).clip(1e-30)
@@ -104,8 +109,17 @@ def _two_strongest(coefficients: ComplexArray, start: ComplexArray) -> ComplexAr
     return np.asarray(waves)
 
 
-def _correlations(voltages: ComplexArray) -> ComplexArray:
-    """V Vᴴ, with zero on the diagonal."""
-    products = voltages @ voltages.conj().swapaxes(1, 2)
-    np.einsum("paa->pa", products)[...] = 0
-    return np.asarray(products)
+def _add_sources(coefficients: ComplexArray, voltages: ComplexArray, *, sign: int) -> ComplexArray:
+    """The coefficients plus or minus V Vᴴ, with zero on the diagonal."""
+    sums = (sign * voltages) @ voltages.conj().swapaxes(1, 2)
+    sums += coefficients
+    np.einsum("paa->pa", sums)[...] = 0
+    return np.asarray(sums)
+
+
+def _residual(coefficients: ComplexArray, waves: ComplexArray) -> FloatArray:
+    """Σ |R - V Vᴴ|² over the pairs a < b. The square is expanded, so that no n × n is formed."""
+    cross = (waves.conj() * (coefficients @ waves)).real.sum(axis=(1, 2))
+    of_model = sum_of_squares(waves.conj().swapaxes(1, 2) @ waves)
+    on_diagonal = ((np.abs(waves) ** 2).sum(axis=2) ** 2).sum(axis=1) / 2
+    return np.asarray(sum_of_squares(coefficients) - cross + of_model - on_diagonal)

@@ -9,7 +9,10 @@ from gpubeam.dtypes import BoolArray, ComplexArray, FloatArray
 
 MAX_GRID = 2**16  # channels that the band would have if it had no gaps
 # Coherences with a fit of delays: of a channel that follows it, and of one with another signal.
-FOLLOWS, FOREIGN = 0.8, 0.3
+FOLLOWS = 0.8
+FOREIGN = 0.3
+MOST_ROUNDS = 5  # of fitting each input against the others
+SETTLED = 0.01  # radians by which phases may move in the last round; the next would be far less
 N_TRIED_INPUTS = 32  # that are enough to tell the channels apart
 
 
@@ -25,7 +28,8 @@ def best_delays(frequencies: FloatArray, values: ComplexArray) -> FloatArray:
     spacing = span / min(round(span / gaps.min()), MAX_GRID)
     places = np.rint((frequencies - frequencies.min()) / spacing).astype(int)
     length = scipy.fft.next_fast_len(8 * (int(places.max()) + 1))
-    delays, step = np.empty(values.shape[1]), max(1, 2**21 // length)
+    delays = np.empty(values.shape[1])
+    step = max(1, 2**21 // length)
     for some in (slice(start, start + step) for start in range(0, len(delays), step)):
         grid = np.zeros((length, len(delays[some])), np.complex64)
         np.add.at(grid, places, values[:, some])
@@ -56,14 +60,19 @@ def fit_delays(
     Each input is fitted against the beam of all the others, since one reference could be faint.
     """
     phasors = np.exp(1j * np.angle(responses)) * (responses != 0)
-    is_live, offsets = phasors.any(axis=0), frequencies[:, None] - frequencies.mean()
+    is_live = phasors.any(axis=0)
+    offsets = frequencies[:, None] - frequencies.mean()
+    aligned = np.zeros_like(phasors)
     reference = phasors[:, np.abs(responses).sum(axis=0).argmax(), None]
-    for _ in range(5):
+    for _ in range(MOST_ROUNDS):
         turned = phasors * reference.conj() * (1 if fitted is None else fitted[:, None])
         delays = best_delays(frequencies, turned)
         model = np.exp(-2j * np.pi * offsets * delays)
         model *= np.exp(1j * np.angle((turned * model.conj()).sum(axis=0)))
+        previous = aligned
         aligned = phasors * model.conj()
+        if np.abs(aligned - previous).max() < SETTLED:
+            break
         reference = aligned.sum(axis=1, keepdims=True) - aligned
     mean_delay = delays[is_live].mean()
     common = np.angle(aligned.sum(axis=1)) - 2 * np.pi * offsets[:, 0] * mean_delay
@@ -80,7 +89,8 @@ def find_intruders(frequencies: FloatArray, responses: ComplexArray) -> BoolArra
     are fitted to each third of the band, and extended over the channels that agree with them.
     """
     strongest = np.argsort(np.abs(responses).sum(axis=0))[-N_TRIED_INPUTS:]
-    responses, is_used = responses[:, strongest], responses.any(axis=1)
+    is_used = responses.any(axis=1)
+    responses = responses[:, strongest]
     best = fit_delays(frequencies, responses).agreement
     intruders = np.zeros(len(frequencies), bool)
     if (best[is_used] > FOLLOWS).all():

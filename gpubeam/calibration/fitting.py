@@ -88,12 +88,12 @@ def tolerance(coefficients: ComplexArray) -> float:
 
 
 def relative_change(old: ComplexArray, new: ComplexArray) -> FloatArray:
-    return np.asarray(np.linalg.norm(new - old, axis=1) / np.linalg.norm(new, axis=1).clip(1e-30))
+    return np.asarray(norms(new - old) / norms(new).clip(1e-30))[:, 0]
 
 
 def ratio(numerator: ComplexArray, denominator: FloatArray) -> ComplexArray:
     """Zero where the denominator is."""
-    return np.asarray(numerator / np.where(denominator > 1e-30, denominator, np.inf))
+    return np.asarray(numerator * (1 / np.where(denominator > 1e-30, denominator, np.inf)))
 
 
 def sum_of_squares(matrices: ComplexArray) -> FloatArray:
@@ -102,21 +102,22 @@ def sum_of_squares(matrices: ComplexArray) -> FloatArray:
     return np.asarray(np.einsum("pab,pab->pa", components, components).sum(axis=1, dtype=float) / 2)
 
 
-def top_eigenvector(matrix: ComplexArray) -> ComplexArray:
+def top_eigenvector(matrix: ComplexArray, n_steps: int = POWER_STEPS) -> ComplexArray:
     """A few steps of the power method, with a shift that keeps a negative one from winning."""
     components = matrix.view(matrix.real.dtype)
     brightest = np.einsum("pab,pab->pa", components, components).argmax(axis=1)
     vector = matrix[np.arange(len(matrix)), :, brightest]
-    for _ in range(POWER_STEPS):
+    vector = ratio(vector, norms(vector))
+    for _ in range(n_steps):
         product = (matrix @ vector[..., None])[..., 0]
-        vector = product + ratio(vector, norms(vector)) * norms(product) / 2
+        vector = product + vector * norms(product) / 2
         vector = ratio(vector, norms(vector))
     return vector
 
 
 def norms(vectors: ComplexArray) -> FloatArray:
     """(problem, 1) the length of each vector."""
-    return np.asarray(np.linalg.norm(vectors, axis=1, keepdims=True))
+    return np.asarray(np.sqrt(np.vecdot(vectors, vectors).real)[:, None])
 
 
 def kept_share(first: ComplexArray, second: ComplexArray) -> FloatArray:

@@ -3,7 +3,7 @@
 import numpy as np
 
 from gpubeam.calibration import verdict
-from gpubeam.calibration.delays import find_intruders, fit_delays
+from gpubeam.calibration.delays import FOLLOWS, find_intruders, fit_delays
 from gpubeam.calibration.fitting import GainFit
 from gpubeam.dtypes import BoolArray, FloatArray
 from gpubeam.names import option
@@ -112,8 +112,11 @@ class Judge:
             used = is_used[:, pol]
             responses = fit.responses[:, pol] * live[:, pol] * used[:, None]
             can_compare = has_sources and used.sum() >= FEWEST_CHANNELS
-            fitted = ~find_intruders(self._frequencies, responses) if can_compare else used
-            found = fit_delays(self._frequencies, responses, fitted)
+            found = fit_delays(self._frequencies, responses)
+            if can_compare and (found.agreement[used] <= FOLLOWS).any():
+                intruders = find_intruders(self._frequencies, responses)
+                if intruders.any():
+                    found = fit_delays(self._frequencies, responses, ~intruders)
             if can_compare:
                 agreement = found.agreement / expected[:, pol].clip(1e-30)
                 usual = np.median(agreement[used])

@@ -63,7 +63,7 @@ def judge(
             if _stands_out(lesser):
                 return lesser, []
     elif not misfit.is_large:
-        if not misfit.is_notable or search.array.n_antennas < ANTENNAS_PER_OTHER:
+        if not misfit.may_hide_source or search.array.n_antennas < ANTENNAS_PER_OTHER:
             return misfit, []
         # With few equal baselines, phase errors may leave as much as a second source does. But
         # they scatter it over the whole sky.

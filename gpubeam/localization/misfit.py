@@ -17,7 +17,7 @@ import scipy.special
 
 from gpubeam.dtypes import ComplexArray, FloatArray, IntArray
 from gpubeam.localization.matched_filter import MatchedFilter, chunks, lag_tables
-from gpubeam.weights.lags import lag_phasors, spread_lags
+from gpubeam.weights.lags import lag_phasors, pair_lags, spread_lags
 
 # With more groups, their noise would hide the misfit of a faint burst.
 N_GROUPS = 8
@@ -33,8 +33,15 @@ UNKNOWN_PHASE_ERROR = 0.55
 # Gains that state their error may have drifted by this many radians rms since they were solved.
 DRIFT = 0.3
 RARELY = 1e-3  # the chance that a few antennas' errors happen to be larger than is allowed for
+# A second source that leaves the share LARGE is 0.32 as high as the first. Between the points of a
+# map, and with antennas off their cells, it may seem half of that.
+LEAST_PEAK = 0.16
 PHASE_SIGNIFICANT = 3.0  # σ, above which the phase errors that a burst shows widen its ellipse
-N_PHASE_DRAWS = 128  # of random phases, to learn how an array responds to them
+# Sets of random phases that are drawn, to learn how an array responds to them. A small filled
+# lattice needs the most, since only the few antennas on its rim respond much.
+N_PHASE_DRAWS = 40
+N_PHASE_DRAWS_IF_SMALL = 128
+SMALL_LATTICE = 200  # antennas
 
 
 class Misfit(NamedTuple):
@@ -46,8 +53,9 @@ class Misfit(NamedTuple):
     contrast: float  # the source's height over the rms of what is left on the sky
     phase_error: float  # radians rms at each antenna that would explain it; 0 if noise does
     has_deeper_trough: bool  # whether some direction falls by more than the source rises
-    is_notable: bool  # significant, and over the share LARGE
-    is_large: bool  # notable, and more than the array's phase errors may leave
+    is_large: bool  # too large for one far source, and the phase errors of a calibrated array
+    # Whether only the allowance for phase errors excuses it, though it has a peak like a source's.
+    may_hide_source: bool
 
 
 class _GroupSums(NamedTuple):
@@ -92,6 +100,7 @@ class PlaneWaveFit:
         height = whole.source.sum()
         is_notable = bool(sigma > SIGNIFICANT and share > LARGE)
         allowed_error = _allowed_error(stated_error, self._search.array.n_antennas)
+        is_large = is_notable and share > self._share_from_phases(whole, allowed_error)
         return Misfit(
             share=float(share),
             sigma=float(sigma),
@@ -99,8 +108,8 @@ class PlaneWaveFit:
             contrast=float(height / max(sky.std(), 1e-300)),
             phase_error=self._phase_error(whole),
             has_deeper_trough=bool(-sky.min() > height),
-            is_notable=is_notable,
-            is_large=is_notable and bool(share > self._share_from_phases(whole, allowed_error)),
+            is_large=bool(is_large),
+            may_hide_source=is_notable and not is_large and _highest_left(sums) > LEAST_PEAK,
         )
 
     def without_source(self) -> MatchedFilter:
@@ -238,16 +247,18 @@ class PlaneWaveFit:
         """
         search = self._search
         small = 1e-3
-        draws = np.random.default_rng(0).normal(0, small, (N_PHASE_DRAWS, search.array.n_antennas))
+        is_small = search.array.n_antennas < SMALL_LATTICE and not _is_sparse(search)
+        n_draws = N_PHASE_DRAWS_IF_SMALL if is_small else N_PHASE_DRAWS
+        draws = np.random.default_rng(0).normal(0, small, (n_draws, search.array.n_antennas))
         plane = np.column_stack([np.ones(search.array.n_antennas), search.antennas.centred])
         draws -= (plane @ np.linalg.lstsq(plane, draws.T, rcond=1e-9)[0]).T
-        channels = np.full(N_PHASE_DRAWS, self._weights.argmax())
+        channels = np.full(n_draws, self._weights.argmax())
         squares = np.zeros(search.excess.shape[1:])
-        for some in chunks(N_PHASE_DRAWS, squares.size):
+        for some in chunks(n_draws, squares.size):
             tables = _tables_of(search, channels[some], np.exp(1j * draws[some, None]))
             squares += (tables.imag**2).sum(axis=0)
         height = small * self._pairs(channels[:1]).sum()
-        return np.asarray(squares / N_PHASE_DRAWS / height**2)
+        return np.asarray(squares / n_draws / height**2)
 
 
 def _allowed_error(stated_error: float, n_antennas: int) -> float:
@@ -259,6 +270,13 @@ def _allowed_error(stated_error: float, n_antennas: int) -> float:
     by_chance = math.sqrt(scipy.special.chdtri(freedom, RARELY) / freedom)
     # Beyond half a turn the phases are random, and no more is to be allowed for.
     return min(math.pi, by_chance * math.hypot(stated_error, DRIFT))
+
+
+def _highest_left(sums: list[_GroupSums]) -> float:
+    """The highest peak that is left, over the source. The whole band's sum could smear it."""
+    peaks = sum(_map(summed.left).max() for summed in sums)
+    height = sum(summed.source.sum() for summed in sums)
+    return float(peaks / max(height, 1e-300))
 
 
 def _add(sums: list[_GroupSums]) -> _GroupSums:
@@ -290,10 +308,29 @@ def steady_chi_square(
 def _tables_of(search: MatchedFilter, some: IntArray, phasors: ComplexArray) -> ComplexArray:
     """The tables of these voltages at the antennas, as a beam of unit noise would have them."""
     inputs = search.antennas.inputs[some]
-    spectra = search.antennas.transform(inputs * phasors, search.seen.excess.shape[1:])
-    beams = (np.abs(spectra) ** 2).sum(axis=1)
-    tables = lag_tables(search.array, beams / _each(inputs.sum(axis=(1, 2)), beams))
+    voltages = inputs * phasors
+    if _is_sparse(search):
+        sums = _sum_pairs(search, voltages)
+    else:
+        spectra = search.antennas.transform(voltages, search.seen.excess.shape[1:])
+        sums = lag_tables(search.array, (np.abs(spectra) ** 2).sum(axis=1))
+    tables = sums * _each(1 / inputs.sum(axis=(1, 2)), sums)
     tables.reshape(len(some), -1)[:, 0] = 0
+    return tables
+
+
+def _is_sparse(search: MatchedFilter) -> bool:
+    """Whether the lattice has more baselines than the array has pairs."""
+    return bool(search.array.n_antennas**2 < search.excess[0].size)
+
+
+def _sum_pairs(search: MatchedFilter, voltages: ComplexArray) -> ComplexArray:
+    """Tables of (channel, pol, antenna) voltages, pair by pair, which suits a sparse array."""
+    products = voltages.swapaxes(1, 2) @ voltages.conj()
+    places = pair_lags(search.array).ravel()
+    tables = np.zeros((len(voltages), *search.excess.shape[1:]), complex)
+    for table, own in zip(tables, products, strict=True):
+        np.add.at(table.reshape(-1), places, own.ravel())
     return tables
 
 
@@ -306,9 +343,10 @@ def _project(tables: ComplexArray, shapes: ComplexArray, pairs: FloatArray) -> F
 
 
 def _map(table: ComplexArray) -> FloatArray:
-    """A table's beams, two for each of the FFT's own."""
+    """A table's beams, at least two for each of the FFT's own."""
     shape = tuple(2 * length for length in table.shape)
-    return np.asarray(scipy.fft.fftn(spread_lags(table[None], shape)[0]).real)
+    fast_shape = tuple(scipy.fft.next_fast_len(length) for length in shape)
+    return np.asarray(scipy.fft.fftn(spread_lags(table[None], fast_shape)[0]).real)
 
 
 def _inverse(values: FloatArray) -> FloatArray:

@@ -5,7 +5,7 @@ import json
 import numpy as np
 import pytest
 import skies
-from reference import noise
+from reference import C, noise
 from skies import BURST, BURSTS, SQUARE, WRONG, Sky, count_doubts, far_wave, try_bursts
 
 import gpubeam as gb
@@ -133,3 +133,13 @@ def test_refining_with_flags_does_not_follow_a_transmitter_on_the_horizon(rng):
     options = {"on": (1.024e-3, 1.28e-3), "refine": True, "flag": True}
     found = gb.localize_recording(recording, antennas=SQUARE, **options).position
     assert found.converged and np.abs(found.direction[:2] - BURST).max() < 0.01
+
+
+def test_the_misfit_of_a_sparse_array_is_zero_for_a_plane_wave_off_its_cells():
+    band, array = np.array([4e8, 4.4e8]), skies.SNAPPED
+    paths = (array.positions + array.residuals) @ [0.6, -0.5, 0.39**0.5]
+    wave = np.exp(2j * np.pi * np.outer(band, paths) / C)
+    seen = np.eye(array.n_antennas) + 0.1 * wave[:, :, None] * wave[:, None].conj()
+    beams = gb.beams_from_visibilities(array, seen)
+    found = gb.localize(array, band, beams, background=1.0, n_samples=1e7)
+    assert found.converged and found.misfit < 1e-4
