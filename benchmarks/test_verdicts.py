@@ -48,38 +48,52 @@ def doubts_of_bursts(setups, n_trials):
     return np.sum([count_doubts(sky, n_trials) for sky in setups], axis=0).tolist()
 
 
-def doubts_of_gains(setups, n_trials):
+def recorded_anywhere(setups):
+    return [
+        skies.Recorded(positions, **options)
+        for options in setups.values()
+        for positions in skies.LAYOUTS.values()
+    ]
+
+
+def doubts_of_gains(fixed, anywhere, n_trials):
+    """The `fixed` setups are tried as they are, and the others on every array at random places."""
     rng = np.random.default_rng(2019)
-    found = [
-        stations.is_doubted(station.calibrate(rng, method)[0])
-        for station in setups
-        for method in ("sources", "redundant")
+    results = [
+        station.calibrate(rng, method)
+        for station in fixed.values()
+        for method in station.methods
         for _ in range(n_trials)
     ]
-    return len(found), sum(found)
+    for station in anywhere.values():
+        for array in stations.ARRAYS.values():
+            results += stations.try_anywhere(replace(station, array=array), rng, n_trials)
+    return len(results), sum(stations.is_doubted(found) for found, _ in results)
 
 
 def test_right_bursts(record):
     setups = [replace(sky, power=power) for sky in RIGHT_SKIES for power in POWERS]
     setups += map(FourBitSky, POWERS)
-    n_trials, n_doubted = record("Right bursts", lambda: doubts_of_bursts(setups, 50))
+    setups += recorded_anywhere(skies.RIGHT_ANYWHERE)
+    n_trials, n_doubted = record("Right bursts", lambda: doubts_of_bursts(setups, 30))
     assert n_doubted < 0.01 * n_trials
 
 
 def test_wrong_bursts(record):
-    n_trials, n_doubted = record("Wrong bursts", lambda: doubts_of_bursts(skies.WRONG.values(), 50))
+    setups = [*skies.WRONG.values(), *recorded_anywhere(skies.WRONG_ANYWHERE)]
+    n_trials, n_doubted = record("Wrong bursts", lambda: doubts_of_bursts(setups, 30))
     assert n_doubted > 0.95 * n_trials
 
 
 def test_right_gains(record):
     n_trials, n_doubted = record(
-        "Right gains", lambda: doubts_of_gains(stations.RIGHT.values(), 30)
+        "Right gains", lambda: doubts_of_gains(stations.RIGHT, stations.RIGHT_ANYWHERE, 15)
     )
     assert n_doubted < 0.01 * n_trials
 
 
 def test_wrong_gains(record):
     n_trials, n_doubted = record(
-        "Wrong gains", lambda: doubts_of_gains(stations.WRONG.values(), 20)
+        "Wrong gains", lambda: doubts_of_gains(stations.WRONG, stations.WRONG_ANYWHERE, 15)
     )
     assert n_doubted > 0.95 * n_trials
