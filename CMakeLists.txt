@@ -46,9 +46,13 @@ if(GPUBEAM_SANITIZE)
   target_link_options(_native PRIVATE ${sanitize})
 endif()
 
+if(NOT GPUBEAM_SANITIZE)
+  set_source_files_properties(kernels/cpu/input_powers.cpp PROPERTIES COMPILE_OPTIONS -O3)
+endif()
+
 # One copy of the kernel for each instruction set; the binding chooses at run time.
 function(add_kernel name lanes)
-  add_library(${name} OBJECT kernels/cpu/kernel.cpp)
+  add_library(${name} OBJECT kernels/cpu/kernel.cpp kernels/cpu/input_powers.cpp)
   target_compile_definitions(${name} PRIVATE GB_NAME=${name} GB_LANES=${lanes})
   target_compile_options(${name} PRIVATE -O2 -Wall -Wno-psabi -ffp-contract=fast ${ARGN} ${sanitize})
   target_link_libraries(_native PRIVATE ${name})

@@ -10,8 +10,8 @@ from gpubeam.backends.flagging.choice import open_flagger
 from gpubeam.backends.flagging.interface import (
     FlagBackend,
     FlagPlan,
-    History,
     Masks,
+    RecentWindows,
     tabulated_powers,
 )
 from gpubeam.backends.flagging.watch import Geometry, Watch, make_watch, raised
@@ -146,10 +146,10 @@ class Flagger(Engine):
     def _output_shape(self, n_samples: int) -> Shape:
         return n_samples, self._layout.n_channels
 
-    def _save_stream(self) -> History:
+    def _save_stream(self) -> RecentWindows:
         return self._backend.save()
 
-    def _restore_stream(self, saved: History) -> None:
+    def _restore_stream(self, saved: RecentWindows) -> None:
         self._backend.restore(saved)
 
 

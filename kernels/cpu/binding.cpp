@@ -1,4 +1,5 @@
 // The Python module. Its classes check every shape, and run the kernel of one instruction set.
+#include "bind_flagging.h"
 #include "bind_nufft.h"
 #include "bind_pairs.h"
 #include "bind_powers.h"
@@ -20,6 +21,8 @@ NB_MODULE(_native, module) {
         for (const PairKernel* kernel : usable_pair_kernels()) names.push_back(kernel->name);
         return names;
     });
+    module.def("sum_input_powers", sum_input_powers, "samples"_a, "encoding"_a, "keep"_a,
+               "out"_a.noconvert(), "instruction_set"_a);
     nb::class_<Transform>(module, "Transform")
         .def(nb::init<Sizes, Sizes, Cells, int, const std::string&>())
         .def("sum_powers", &Transform::sum_powers, "samples"_a, "encoding"_a, "conjugate"_a,

@@ -29,12 +29,15 @@ namespace {
 
 }  // namespace
 
+SumInputPowers GB_INPUT_POWERS(GB_NAME);
+
 #define GB_STRING(name) #name
 #define GB_DEFINE_(name)                                                         \
     extern const Kernel name##_kernel = {GB_STRING(name),       LANES,           \
                                          power_workspace_bytes, sum_powers,      \
                                          fine_workspace_bytes,  sum_fine_powers, \
                                          nufft_workspace_bytes, regrid,          \
-                                         tied_workspace_bytes,  tie};
+                                         tied_workspace_bytes,  tie,             \
+                                         GB_INPUT_POWERS(name)};
 #define GB_DEFINE(name) GB_DEFINE_(name)
 GB_DEFINE(GB_NAME)

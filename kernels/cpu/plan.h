@@ -112,6 +112,13 @@ struct TiedTask : Inputs {
     float* out;  // (time, channel, pol, beam, 2)
 };
 
+// For the flagger. `keep` is (channel, time), and `out` is (2, channel, pol, antenna).
+using SumInputPowers = void(const Samples&, const bool* keep, double* out);
+// The name of one instruction set's copy. It takes two steps to expand GB_NAME first.
+#define GB_INPUT_POWERS_(name) name##_sum_input_powers
+#define GB_INPUT_POWERS(name) GB_INPUT_POWERS_(name)
+constexpr ptrdiff_t LONGEST_WINDOW = 511;  // samples, whose 4-bit powers add up in 16 bits
+
 // Each function does the jobs from `first` to `end` in a workspace of one thread, which must be
 // aligned to 64 bytes, and zero when it is first used.
 struct Kernel {
@@ -131,4 +138,6 @@ struct Kernel {
     // A job is TIED_VECTORS × lanes time samples of one channel.
     size_t (*tied_workspace_bytes)(ptrdiff_t n_antennas, ptrdiff_t n_beams);
     void (*tie)(const TiedTask&, void*, ptrdiff_t first, ptrdiff_t end);
+    // This one does all its work at once, and needs no workspace.
+    SumInputPowers* sum_input_powers;
 };

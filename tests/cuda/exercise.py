@@ -5,6 +5,7 @@ Nth OLD in that source replaced."""
 import sys
 from pathlib import Path
 
+import fake_cublas  # noqa: F401 (It adds itself to the double.)
 import fake_cupy
 import numpy as np
 
@@ -144,7 +145,7 @@ if not sys.argv[1:]:
     )
     # Off a lattice: by direct sums, and by correlating first.
     run(SMALL.positions, "int8", 9, directions=SKY, upchannelize=2)
-    run(SMALL.positions, "int8", 301, directions=many, time_average=150, polarization="stokes")
+    run(SMALL.positions, "int16", 301, directions=many, time_average=150, polarization="stokes")
     correlator = gb.Correlator(4, 2, time_average=2, backend="cuda")
     assert np.isfinite(correlator.process(noise(rng, 5, 2, 1, 4))).all()
     tie("complex", n_antennas=5)

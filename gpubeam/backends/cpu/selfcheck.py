@@ -14,13 +14,14 @@ from gpubeam.backends.comparison import (
     compare_tied,
 )
 from gpubeam.backends.cpu.backend import HostBackend
+from gpubeam.backends.cpu.flagging.powers import sum_powers_by_numpy, sum_powers_natively
 from gpubeam.backends.cpu.integer_pairs import NativeIntegerPairs
 from gpubeam.backends.cpu.native_transforms import NativeTransforms, load_extension
 from gpubeam.backends.cpu.tied import NativeTied
 from gpubeam.backends.plan import MEAN, STOKES_LINEAR, PairPlan, Plan, Resources, single_cell
 from gpubeam.geometry.array import AntennaArray
 from gpubeam.geometry.grid import BeamGrid
-from gpubeam.samples import AXES, Layout
+from gpubeam.samples import AXES, ENCODINGS, Layout
 from gpubeam.weights.shaping import Shaper
 from gpubeam.weights.windows import Aperture
 
@@ -63,6 +64,19 @@ def _check(name: str) -> None:
         backend = HostBackend(plan, resources, NativeTransforms(plan, resources, name))
         compare_beams(backend, Shaper(plan.grid, np.full(n_fine, 1e8), Aperture(array)))
     compare_tied(NativeTied(layout, resources, name), layout)
+    _check_input_powers(name)
+
+
+def _check_input_powers(name: str) -> None:
+    """The flagger's sums, which are exact for 4 bits: across the inputs, and along time."""
+    generator = np.random.default_rng(0)
+    items = generator.integers(0, 256, (70, 1, 2, 70), np.uint8)
+    keep = generator.random((70, 1)) < 0.9
+    encoding = ENCODINGS.index("offset4-real-high")
+    for block in (items, items.swapaxes(0, 3)):
+        found = sum_powers_natively(block, encoding, keep, instruction_set=name)
+        if not np.array_equal(found, sum_powers_by_numpy(block, encoding, keep)):
+            raise Mismatch("on a test block its sums of powers differ from those of numpy")
 
 
 def pair_instruction_set() -> str | None:

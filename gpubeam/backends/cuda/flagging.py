@@ -22,8 +22,8 @@ from gpubeam.backends.flagging import rules
 from gpubeam.backends.flagging.interface import (
     FlagBackend,
     FlagPlan,
-    History,
     Masks,
+    RecentWindows,
     check_host_masks,
 )
 from gpubeam.backends.flagging.watch import Cores, Watch
@@ -64,7 +64,7 @@ class CudaFlagger(FlagBackend):
         self._n_beams = WHOLE_SKY
         with self._feeder.ordered():
             self._kurtosis = constant(plan.kurtosis_of_noise, "tables")
-            # As in `History`. A slot is read only after it has been written.
+            # As in `RecentWindows`. A slot is read only after it has been written.
             slots = layout.n_channels, rules.N_REMEMBERED
             self._powers = allocate((*slots, self._n_inputs), np.float32, "levels", FEWER_CHANNELS)
             self._trends = allocate((*slots, 2), np.float32, "levels", FEWER_CHANNELS)
@@ -283,11 +283,11 @@ class CudaFlagger(FlagBackend):
             keep_stride=n_channels,
         )
 
-    def save(self) -> History:
+    def save(self) -> RecentWindows:
         with self._feeder.ordered():
-            return History(self.n_seen, self._powers.get(), self._trends.get())
+            return RecentWindows(self.n_seen, self._powers.get(), self._trends.get())
 
-    def restore(self, history: History) -> None:
+    def restore(self, history: RecentWindows) -> None:
         self.n_seen = history.n_seen
         with self._feeder.ordered() as stream:
             self._powers.set(history.powers)

@@ -1,13 +1,15 @@
 """Opens a flagger's back end. A GPU must first give the same mask as `numpy` on a test block."""
 
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
 from gpubeam.backends.choice import resolve
 from gpubeam.backends.comparison import Mismatch
 from gpubeam.backends.cpu.flagging.backend import HostFlagger
-from gpubeam.backends.cpu.flagging.powers import sum_powers_by_numpy
+from gpubeam.backends.cpu.flagging.powers import sum_powers_by_numpy, sum_powers_natively
+from gpubeam.backends.cpu.selfcheck import instruction_set
 from gpubeam.backends.flagging.interface import FlagBackend, FlagPlan, Masks
 from gpubeam.backends.flagging.rules import WINDOW
 from gpubeam.backends.flagging.watch import Geometry, make_watch, raised
@@ -25,8 +27,11 @@ TEST_WINDOWS = 10
 
 def open_flagger(name: str, plan: FlagPlan, resources: Resources) -> FlagBackend:
     name = resolve(name, resources.device)
-    if name != "cuda":
+    if name == "numpy":
         return HostFlagger(plan, name, sum_powers_by_numpy)
+    if name == "native":
+        sum_powers = partial(sum_powers_natively, instruction_set=instruction_set())
+        return HostFlagger(plan, name, sum_powers)
     from gpubeam.backends.cuda.flagging import CudaFlagger
 
     if resources.self_check:

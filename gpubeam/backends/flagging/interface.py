@@ -46,7 +46,7 @@ def check_host_masks(masks: Masks, n_times: int, n_channels: int) -> Masks:
 
 
 @dataclass(frozen=True, eq=False)
-class History:
+class RecentWindows:
     """What a flagger remembers, in host memory. Window number w is in slot w % N_REMEMBERED.
 
     The values are float32, and NaN where there was nothing to measure.
@@ -79,10 +79,10 @@ class FlagBackend(ABC):
         """Checks a block and gives its mask. `beams` is (beam, 3), or None for the whole sky."""
 
     @abstractmethod
-    def save(self) -> History: ...
+    def save(self) -> RecentWindows: ...
 
     @abstractmethod
-    def restore(self, history: History) -> None: ...
+    def restore(self, history: RecentWindows) -> None: ...
 
     def stage_watch(self, watch: Watch) -> None:  # noqa: B027
         """Hears of new gains before any block uses them. Safe from any thread."""

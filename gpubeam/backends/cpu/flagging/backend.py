@@ -15,8 +15,8 @@ from gpubeam.backends.cpu.flagging.waves import Wave, could_be_a_burst, stronges
 from gpubeam.backends.flagging.interface import (
     FlagBackend,
     FlagPlan,
-    History,
     Masks,
+    RecentWindows,
     check_host_masks,
 )
 from gpubeam.backends.flagging.rules import N_REMEMBERED, WINDOW, count_windows
@@ -56,7 +56,7 @@ class HostFlagger(FlagBackend):
         self._sum_powers = sum_powers
         layout = plan.layout
         self._n_inputs = layout.n_pol * layout.n_antennas
-        # As in `History`. A slot is read only after it has been written.
+        # As in `RecentWindows`. A slot is read only after it has been written.
         self._powers = np.empty((layout.n_channels, N_REMEMBERED, self._n_inputs), np.float32)
         self._trends = np.empty((layout.n_channels, N_REMEMBERED, 2), np.float32)
 
@@ -143,10 +143,10 @@ class HostFlagger(FlagBackend):
         self._powers[channels, slots] = powers[:, latest]
         self._trends[channels, slots] = trends[:, latest]
 
-    def save(self) -> History:
-        return History(self.n_seen, self._powers.copy(), self._trends.copy())
+    def save(self) -> RecentWindows:
+        return RecentWindows(self.n_seen, self._powers.copy(), self._trends.copy())
 
-    def restore(self, history: History) -> None:
+    def restore(self, history: RecentWindows) -> None:
         self.n_seen = history.n_seen
         self._powers[...] = history.powers
         self._trends[...] = history.trends

@@ -4,6 +4,7 @@ from collections.abc import Callable
 
 import numpy as np
 
+from gpubeam.backends.cpu.native_transforms import load_extension
 from gpubeam.dtypes import AnyArray, BoolArray, FloatArray
 from gpubeam.samples import split_items
 
@@ -12,6 +13,20 @@ from gpubeam.samples import split_items
 SumPowers = Callable[[AnyArray, int, BoolArray], FloatArray]
 
 CACHED_ITEMS = 2**18  # that are squared together
+
+
+def sum_powers_natively(
+    items: AnyArray, encoding: int, keep: BoolArray, *, instruction_set: str
+) -> FloatArray:
+    sums = np.empty((2, *items.shape[1:]))
+    load_extension().sum_input_powers(
+        samples=items[:, :, None],
+        encoding=encoding,
+        keep=np.ascontiguousarray(keep.T),
+        out=sums,
+        instruction_set=instruction_set,
+    )
+    return sums
 
 
 def sum_powers_by_numpy(items: AnyArray, encoding: int, keep: BoolArray) -> FloatArray:

@@ -43,7 +43,7 @@ def measure(sums: FloatArray, counts: IntArray, live: BoolArray, *, is_integer: 
 class WindowStatistics:
     """Compares each window, averaged over its inputs, with the recent ones.
 
-    `earlier_powers` and `earlier_trends` are the filled slots of a `History`.
+    `earlier_powers` and `earlier_trends` are the filled slots of a `RecentWindows`.
     """
 
     def __init__(
