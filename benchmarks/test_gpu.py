@@ -8,7 +8,8 @@ import pytest
 from cases import SHAPES, Case, check_equal, label
 
 import gpubeam as gb
-from gpubeam.tasks.telescopes import SHARES, time_share
+from gpubeam.tasks.real_time import time_share
+from gpubeam.tasks.selftest import SHARES
 
 pytestmark = pytest.mark.skipif("cuda" not in gb.available_backends(), reason="there is no GPU")
 

@@ -18,7 +18,8 @@ from gpubeam.cli.config import config_option
 def command(device: int | None, time_average: int, as_json: bool) -> int:
     """Check every back end and path against a direct sum, and time it.
 
-    On a GPU it then times that GPU's share of CHIME and CHORD against real time. The time of a
+    On a GPU it then times that GPU's share of CHIME, CHORD and CASM against real time: beams,
+    flags, tied-array beams, visibilities and a whole run. In the first table, the time of a
     dual-polarization snapshot is from a small block; benchmarks/ has larger ones.
     """
     from gpubeam.backends.choice import describe
@@ -38,7 +39,7 @@ def command(device: int | None, time_average: int, as_json: bool) -> int:
     timings = []
     if gpu is not None:
         show(f"\nTime over real time on {gpu}; below 1 keeps up")
-        show(f"{'share of one GPU':<40}result  error    host    in all  ns a snapshot")
+        show(f"{'share of one GPU':<44}result  error    host    in all  ns a snapshot")
         for timing in time_shares():
             timings.append(timing)
             show(_describe_timing(timing))
@@ -61,4 +62,4 @@ def _describe_timing(row: dict[str, Any]) -> str:
         f"{row['error']:<9.1e}{row['host_time']:<8.2g}{row['total_time']:<8.2g}"
         f"{row['snapshot_seconds'] * 1e9:.3g}"
     )
-    return f"{name:<40}{row['result']:<8}{detail}"
+    return f"{name:<44}{row['result']:<8}{detail}"

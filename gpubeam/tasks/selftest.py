@@ -19,9 +19,11 @@ from gpubeam.geometry.directions import as_directions
 from gpubeam.pipeline.errors import explain
 from gpubeam.samples import decode_samples
 from gpubeam.simulation import Source, simulate
-from gpubeam.tasks.telescopes import SHARES, time_share
+from gpubeam.tasks import telescopes
+from gpubeam.tasks.real_time import time_share
 
 Row = dict[str, Any]  # of a table, and of the JSON
+SHARES = (*telescopes.SHARES, *telescopes.OTHER_SHARES)
 PATHS = {"cuda": ("fused", "general"), "native": ("fused",), "numpy": ("general",)}
 ARRAYS = ((1, 256), (4, 256), (24, 24))
 FREQUENCIES = np.array([450e6, 700e6])

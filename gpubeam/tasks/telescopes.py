@@ -1,19 +1,22 @@
-"""One GPU's share of real telescopes, at the settings they use, timed against their clocks."""
+"""One GPU's share of real telescopes, at the settings they use."""
 
-import importlib
-import math
-import time
 from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
-from gpubeam.dtypes import AnyArray
+from gpubeam.dtypes import AnyArray, FloatArray
 from gpubeam.engine.beamformer import Beamformer
+from gpubeam.engine.correlator import Correlator
+from gpubeam.engine.flagger import Flagger
+from gpubeam.engine.tied import TiedArrayBeamformer
 from gpubeam.geometry.directions import direction_grid
 from gpubeam.geometry.instruments import instrument
+from gpubeam.samples import encode_samples
 
-N_BLOCKS = 16  # that are timed together
+LAYOUT: dict[str, Any] = {"n_pol": 2, "sample_format": "offset4-real-high"}
+NOISE_RMS = 2.2  # steps, of a real or an imaginary part
+NOISE_LENGTH = 2**21 + 17  # samples, after which a block's noise repeats
 CHIME_BEAMS = direction_grid(np.arange(-1.5, 2) * 0.004, np.linspace(-0.6, 0.6, 256))
 SCATTERED = np.random.default_rng(0).uniform(-0.7, 0.7, (1024, 2))
 
@@ -29,28 +32,37 @@ class Share:
     options: dict[str, Any]
     # Whether the block is cut from one with a channel more. The fine channels are then stored.
     is_strided: bool = False
+    is_pinned: bool = False  # whether the block and the output are in the host's pinned memory
+    task: str = "beams"  # or "flag", "tie", "correlate", or "run" for the whole pipeline
 
     @property
     def seconds(self) -> float:
         """The time that the telescope takes to deliver the block."""
         return self.n_samples * instrument(self.instrument).sample_time
 
-    def make_engine(self, **options: Any) -> Beamformer:
+    @property
+    def frequencies(self) -> FloatArray:
+        return instrument(self.instrument).frequencies[: self.n_channels]
+
+    def make_engine(self, **options: Any) -> Any:
         preset = instrument(self.instrument)
-        return Beamformer(
-            preset.array,
-            preset.frequencies[: self.n_channels],
-            n_pol=2,
-            sample_format="offset4-real-high",
-            channel_width=preset.frequencies[1] - preset.frequencies[0],
-            **{**self.options, **options},
-        )
+        options = LAYOUT | self.options | options
+        sizes = preset.array.n_antennas, self.n_channels
+        if self.task == "flag":
+            return Flagger(*sizes, positions=preset.array, frequencies=self.frequencies, **options)
+        if self.task == "correlate":
+            return Correlator(*sizes, **options)
+        if self.task == "tie":
+            return TiedArrayBeamformer(preset.array, self.frequencies, **options)
+        width = preset.frequencies[1] - preset.frequencies[0]
+        return Beamformer(preset.array, self.frequencies, channel_width=width, **options)
 
     def make_block(self) -> AnyArray:
-        """Random bytes (time, channel, pol, antenna), whose first `n_channels` are the block."""
+        """Noise (time, channel, pol, antenna), whose first `n_channels` are the block."""
         n_antennas = instrument(self.instrument).array.n_antennas
         shape = (self.n_samples, self.n_channels + self.is_strided, 2, n_antennas)
-        return np.random.default_rng(0).integers(0, 256, shape, np.uint8)
+        parts = np.random.default_rng(0).normal(0, NOISE_RMS, (NOISE_LENGTH, 2))
+        return np.resize(encode_samples(parts @ [1, 1j], LAYOUT["sample_format"]), shape)
 
 
 CHORD = Share(
@@ -99,45 +111,17 @@ SHARES = (
 )
 
 
-@dataclass(frozen=True)
-class RealTime:
-    """The two times are over that in which the telescope delivers the data: below 1 keeps up."""
-
-    path: str
-    error: float  # of the first channel against numpy, as a share of the peak
-    tolerance: float  # that the engine promises
-    host_time: float  # to queue the work
-    total_time: float  # until the current GPU has done it
-    snapshot_seconds: float  # for one sample of both polarizations of one coarse channel
-
-
-def time_share(share: Share) -> RealTime:
-    """With the input and the output on the current GPU, so no copies are timed."""
-    cupy = importlib.import_module("cupy")
-    engine, block = share.make_engine(backend="cuda", self_check=False), share.make_block()
-    voltages = cupy.asarray(block)[:, : share.n_channels]
-    stream = cupy.cuda.get_current_stream()
-    expected = replace(share, n_channels=1).make_engine(backend="numpy").process(block[:, :1])
-    found = engine.process(voltages).get()[:, : expected.shape[1]]
-    error = np.abs(found - expected).max() / np.abs(expected).max()
-
-    # From the second block on, a filter bank is full and every block gives as many rows.
-    out = engine.process(voltages)
-    host_seconds = total_seconds = math.inf
-    for _ in range(3):
-        stream.synchronize()
-        started = time.perf_counter()
-        for _ in range(N_BLOCKS):
-            engine.process(voltages, out=out)
-        host_seconds = min(host_seconds, time.perf_counter() - started)
-        stream.synchronize()
-        total_seconds = min(total_seconds, time.perf_counter() - started)
-    delivered = N_BLOCKS * share.seconds
-    return RealTime(
-        path=engine.path,
-        error=float(error),
-        tolerance=engine._plan.tolerance,
-        host_time=host_seconds / delivered,
-        total_time=total_seconds / delivered,
-        snapshot_seconds=total_seconds / (N_BLOCKS * share.n_samples * share.n_channels),
-    )
+OTHER_SHARES = (
+    replace(CHIME, name="CHIME from pinned memory", is_pinned=True),
+    replace(CHIME, name="CHIME's flagger", task="flag", options={}),
+    replace(CHIME, name="CHIME's run, flagged, 8 bits", task="run"),
+    replace(
+        CHIME, name="CHIME to 10 tied beams", task="tie", options={"directions": SCATTERED[:10]}
+    ),
+    replace(
+        CHORD, name="CHORD to 96 tied beams", task="tie", options={"directions": SCATTERED[:96]}
+    ),
+    replace(
+        CHORD, name="CHORD's correlator", task="correlate", options={"time_average": 16 * 1536}
+    ),
+)

@@ -282,7 +282,7 @@ def test_selftest_times_a_telescope_against_real_time(double, capsys, monkeypatc
     share = Share("tiny", "hirax", 2, 8, {"upchannelize": 2, "pfb_taps": 2, "time_average": 2})
     monkeypatch.setattr("gpubeam.tasks.selftest.ARRAYS", [(2, 3)])
     monkeypatch.setattr("gpubeam.tasks.selftest.SHARES", [share])
-    monkeypatch.setattr("gpubeam.tasks.telescopes.N_BLOCKS", 1)
+    monkeypatch.setattr("gpubeam.tasks.real_time.N_BLOCKS", 1)
     assert main(["selftest", "--time-average", "3", "--json", "--device", "1"]) == 0
     report = json.loads(capsys.readouterr().out)
     (timing,) = report["real_time"]

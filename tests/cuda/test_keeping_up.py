@@ -1,12 +1,15 @@
 """What a telescope's block asks of the host and the device, by count and with default options."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 import traffic
 
 import gpubeam as gb
 from gpubeam.backends.cuda.specialization import why_not_fused
-from gpubeam.tasks.telescopes import CHORD, SHARES
+from gpubeam.tasks import real_time
+from gpubeam.tasks.telescopes import CHORD, OTHER_SHARES, SHARES
 
 pytestmark = pytest.mark.cuda
 
@@ -29,6 +32,23 @@ def test_few_launches_and_bounded_memory(double, share):
     assert double.events["fused"] + double.events["chain"] == 1 and double.events["fft"] == 0
     assert 3 <= found["launches"] <= 8 and found["allocations"] == 0
     assert found["memory"] < 2e9 and fewest < found["bytes"] < most
+
+
+@pytest.mark.parametrize("share", OTHER_SHARES, ids=lambda share: share.name)
+def test_selftest_can_time_and_check_each_other_job(double, monkeypatch, share):
+    """On a small array, with blocks that the emulator can run."""
+    small = replace(gb.instrument("chime"), array=gb.AntennaArray.grid((2, 3), (22, 0.3)))
+    for module in ("telescopes", "real_time"):
+        monkeypatch.setattr(f"gpubeam.tasks.{module}.instrument", lambda name: small)
+    monkeypatch.setattr(real_time, "N_BLOCKS", 2)
+    options = dict(share.options)
+    if share.task == "correlate":
+        options["time_average"] = 2 * 768
+    elif "directions" in options:
+        options["directions"] = options["directions"][:3]
+    timing = real_time.time_share(replace(share, n_channels=2, n_samples=768, options=options))
+    assert timing.error <= timing.tolerance < 0.02
+    assert 0 < timing.host_time <= timing.total_time
 
 
 def test_a_chain_takes_no_memory_for_fine_channels(double):
