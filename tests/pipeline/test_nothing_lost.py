@@ -163,6 +163,23 @@ def test_outputs_that_were_numbered_by_hand_are_no_stretches(gpubeam, folder, co
     assert len(list(folder.glob("scan*"))) == 3
 
 
+@pytest.mark.parametrize(("command", "suffix"), [("run", ".fil"), ("tie", ".dada")])
+@pytest.mark.parametrize("renamed", ["mon-0000", "mon-0001"])
+def test_another_outputs_beam_is_kept_under_any_name(gpubeam, folder, command, suffix, renamed):
+    (folder / "one.csv").write_text("east,north\n0.1,0")
+    (folder / "two.csv").write_text("east,north\n0.1,0\n0.2,0")
+    line = f"{command} obs.0000.raw --antennas antennas.csv --overwrite"
+    gpubeam(f"{line} --directions two.csv -o mon{suffix}")
+    gpubeam(f"{line} --directions one.csv -o tue{suffix}")
+    stranger = (folder / f"{renamed}{suffix}").rename(folder / f"tue-0001{suffix}")
+    assert stranger.name in gpubeam(f"{line} --directions one.csv -o tue{suffix}").err
+    assert stranger.exists()
+
+    gpubeam(f"{line} --directions two.csv -o wed{suffix}")
+    gpubeam(f"{line} --directions one.csv -o wed{suffix}")
+    assert not (folder / f"wed-0001{suffix}").exists()
+
+
 def test_of_an_old_link_only_the_link_is_removed(gpubeam, folder):
     (folder / "archive").mkdir()
     gpubeam(f"{RUN} --rollover 0.003 -o archive/z.h5")

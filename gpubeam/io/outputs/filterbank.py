@@ -21,6 +21,7 @@ NEEDS_SKY = True
 HAS_FILE_PER_BEAM = True
 SUFFIXES: tuple[str, ...] = (".fil",)
 OWN_OPTIONS: tuple[str, ...] = ("bits", "split_products", "telescope_id", "rollover")
+LONGEST_HEADER = 1024  # bytes, of those that gpubeam writes
 # PRESTO's numbers, by latitude and longitude: Parkes, GBT, ATA, LOFAR, CHIME, MWA and MeerKAT.
 _TELESCOPES = {
     4: (-32.998, 148.264),
@@ -61,14 +62,26 @@ def file_names(output: Path, heading: Heading) -> list[Path]:
 
 
 def is_own(path: Path, output: Path, stretch: int | None) -> bool:
-    """By the first keys that gpubeam writes, in its order, and by the mark of a stretch."""
-    start = first_bytes(path, 1024)
+    """By the first keys that gpubeam writes, in its order, and by the mark of a stretch.
+
+    It must also be the beam that its name says, of as many as the first beam's file says.
+    """
+    start = first_bytes(path, LONGEST_HEADER)
+    beam, first = names.place_among_beams(path, output)
     keys: list[str | int] = ["machine_id", 0, "data_type", 1, "nbits"]
     return (
         start.startswith(_field("HEADER_START") + _field("source_name"))
         and b"".join(map(_field, keys)) in start
         and (_field("rawdatafile") in start) == (stretch is not None)
+        and _field("ibeam") + _field(beam + 1) in start
+        and first.is_file()
+        and _number_of_beams(start) == _number_of_beams(first_bytes(first, LONGEST_HEADER))
     )
+
+
+def _number_of_beams(header: bytes) -> bytes:
+    """As it is stored."""
+    return header.partition(_field("nbeams"))[2][:4]
 
 
 def open_writer(paths: Sequence[Path], heading: Heading) -> Writer:

@@ -48,6 +48,14 @@ def beam_names(output: Path, n_beams: int, products: Sequence[str] = ()) -> list
     ]
 
 
+def place_among_beams(path: Path, output: Path) -> tuple[int, Path]:
+    """The number in the name of one beam's file, and the name that the first beam's then has."""
+    found = re.search(_BEAM + re.escape(output.suffix) + "$", path.name)
+    assert found is not None
+    first = path.name[: found.start("member")] + "0000" + path.name[found.end("member") :]
+    return int(found["member"]), path.with_name(first)
+
+
 def free_names(paths: Sequence[Path], label: str) -> list[Path]:
     """`NAME.label.SUFFIX` for each path. If any is taken, the label gets a number."""
     for number in itertools.count(1):

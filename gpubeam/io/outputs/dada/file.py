@@ -1,6 +1,7 @@
 """Voltage beams as PSRDADA: a file for each beam, of signed bytes (time, channel, pol)."""
 
 import math
+import re
 import warnings
 from collections.abc import Sequence
 from fractions import Fraction
@@ -19,6 +20,7 @@ NEEDS_SKY = True
 HAS_FILE_PER_BEAM = True
 SUFFIXES: tuple[str, ...] = (".dada",)
 OWN_OPTIONS: tuple[str, ...] = ("rollover",)
+_PLACE = re.compile(rb"\nTIED_BEAM +(?P<beam>\d+)/(?P<total>\d+)\n")
 
 
 def bits(wanted: int) -> int:
@@ -40,9 +42,17 @@ def file_names(output: Path, heading: Heading) -> list[Path]:
 
 
 def is_own(path: Path, output: Path, stretch: int | None) -> bool:
+    """It must be the beam that its name says, of as many as the first beam's file says."""
     header = first_bytes(path, dada_header.HEADER_BYTES)
     is_a_stretch = b"\nSTRETCH " in header
-    return b"\nINSTRUMENT       gpubeam\n" in header and is_a_stretch == (stretch is not None)
+    if b"\nINSTRUMENT       gpubeam\n" not in header or is_a_stretch != (stretch is not None):
+        return False
+    beam, first = names.place_among_beams(path, output)
+    own_place = _PLACE.search(header)
+    first_place = first.is_file() and _PLACE.search(first_bytes(first, dada_header.HEADER_BYTES))
+    if not own_place or not first_place:
+        return not own_place and not first_place  # Release 1.1 did not number its beams.
+    return int(own_place["beam"]) == beam and own_place["total"] == first_place["total"]
 
 
 def open_writer(paths: Sequence[Path], heading: Heading) -> Writer:
@@ -78,7 +88,10 @@ class _DadaWriter(Writer):
             shared["STRETCH"] = heading.stretch
         if not math.isclose(oversampling := 1 / (step * beams.time_step), 1, rel_tol=2e-3):
             shared["OS_FACTOR"] = Fraction(oversampling).limit_denominator(1000)
-        self._keys = [shared | dada_header.source_keys(heading, beam) for beam in range(len(paths))]
+        self._keys = [
+            shared | dada_header.source_keys(heading, beam) | {"TIED_BEAM": f"{beam}/{len(paths)}"}
+            for beam in range(len(paths))
+        ]
         for path, keys in zip(paths, self._keys, strict=True):
             with path.open("xb") as file:
                 file.write(dada_header.format_header(keys | {"FILE_SIZE": 0}))
