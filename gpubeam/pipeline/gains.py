@@ -22,6 +22,7 @@ class AppliedGains(NamedTuple):
     values: ComplexArray  # (channel, pol, antenna), to multiply the samples
     weights: FloatArray | None  # the same shape: those within `values`, if the inputs are weighted
     phase_error: FloatArray | None  # (channel, pol) radians rms, if it is known
+    doubt: str | None = None  # why no position can be trusted with them
 
 
 def load_gains(
@@ -55,13 +56,14 @@ def load_gains(
         raise ValueError(f"{name}: {error}") from None
     _warn_of_verdicts(name, matched)
     _warn_of_sizes(name, matched.gains, WILD_GAIN if matched.noise is None else WILD_SOLVED_GAIN)
+    applied = AppliedGains(matched.gains, None, matched.phase_error, _doubt_of(matched))
     if matched.noise is None:
-        return AppliedGains(matched.gains, None, matched.phase_error)
+        return applied
     if is_weighted:
         weights = matched.weights
-        return AppliedGains(matched.gains * weights, weights, matched.phase_error)
+        return applied._replace(values=matched.gains * weights, weights=weights)
     noise = matched.noise.mean(axis=2, keepdims=True)
-    return AppliedGains(matched.gains / np.sqrt(noise.clip(1e-300)), None, matched.phase_error)
+    return applied._replace(values=matched.gains / np.sqrt(noise.clip(1e-300)))
 
 
 def _column_of_names(calibration: Calibration, labels: Sequence[list[str]]) -> list[str] | None:
@@ -79,6 +81,17 @@ def _warn_of_verdicts(name: str, calibration: Calibration) -> None:
             f"converge or fit ({calibration.message})",
             stacklevel=2,
         )
+
+
+def _doubt_of(calibration: Calibration) -> str | None:
+    """Gains that are wrong in most channels can turn a burst into a good one somewhere else."""
+    is_used = calibration.gains.any(axis=2)
+    if 2 * np.sum(is_used & ~calibration.converged) <= is_used.sum():
+        return None
+    return (
+        f"most of the gains did not converge or fit ({calibration.message}), so the burst may be "
+        "anywhere; calibrate again"
+    )
 
 
 def _warn_of_sizes(name: str, gains: ComplexArray, wild: float) -> None:

@@ -61,6 +61,7 @@ class Input:
     is_weighted: bool = True  # whether gains that know the inputs' noise are weighted by it
     weights: FloatArray | None = None  # those that are within `gains`
     phase_error: FloatArray | None = None  # (channel, pol) of the gains
+    doubt_of_gains: str | None = None
 
     def with_gains(self, given: Path | Calibration) -> "Input":
         antennas = self.antennas
@@ -68,7 +69,11 @@ class Input:
             given, self.recording, antennas.names, antennas.labels, is_weighted=self.is_weighted
         )
         return replace(
-            self, gains=gains.values, weights=gains.weights, phase_error=gains.phase_error
+            self,
+            gains=gains.values,
+            weights=gains.weights,
+            phase_error=gains.phase_error,
+            doubt_of_gains=gains.doubt,
         )
 
 

@@ -42,6 +42,8 @@ from gpubeam.tasks.figures import burst_page, picture_format, save_figure
 from gpubeam.tasks.options import as_progress, make_settings
 from gpubeam.weights.conversions import as_beams
 
+DOUBTED_GAINS = "doubted: the gains cannot be trusted"
+
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Finding:
@@ -70,6 +72,7 @@ class _Beams:
     time_step: float
     tally: Tally | None = None
     phase_error: FloatArray | None  # (channel, pol) of the gains
+    doubt_of_gains: str | None = None
     start_mjd: float | None
     # Gives rows of what the measure takes. The flagger keeps the sky's pulses in the given span.
     read: Callable[[Span], Iterator[OutputRows]]
@@ -138,6 +141,9 @@ def _find(beams: _Beams, settings: LocalizeSettings, request: Request) -> Findin
         n_trials, sweep = count_trials(history), trial.sweep
     else:
         position = measure.locate(on, off, request)
+    if beams.doubt_of_gains is not None and (position.converged or position.doubts):
+        doubts = [beams.doubt_of_gains, *position.doubts]
+        position = replace(position, converged=False, doubts=doubts, message=DOUBTED_GAINS)
     used = _used_channels(gate, on, measure.level(off.beams) > 0)
     if history is not None and settings.plot is not None:
         page = burst_page(measure, history, sweep, span, (on, off), position)
@@ -287,6 +293,7 @@ def _recorded(settings: LocalizeSettings, progress: Progress, cleanup: ExitStack
     return _Beams(
         name=recording._name,
         phase_error=source.phase_error,
+        doubt_of_gains=source.doubt_of_gains,
         measure=measure,
         site=antennas.site,
         time_step=stage.time_step,

@@ -1,5 +1,7 @@
 """What `localize` adds around the fit: the counting of samples, and the sparing of the burst."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 from reference import C, noise, phasors, unit_vectors
@@ -34,6 +36,21 @@ def test_the_errors_are_the_cramer_rao_bound(rng):
     errors = np.sqrt(finding.position.covariance.diagonal())
     np.testing.assert_allclose(errors, information**-0.5, rtol=0.08)
     assert (np.abs(finding.position.direction[:2] - SOURCE) < 4 * errors).all()
+
+
+def test_gains_that_failed_their_verdict_give_no_trusted_position(rng):
+    steady = record(rng, 4000, 0.5, np.ones((4000, 3), bool))
+    gains = gb.calibrate_recording(steady, antennas=ARRAY, sources=[SOURCE]).calibration
+    is_on = np.broadcast_to(np.arange(4000)[:, None] < 500, (4000, 3))
+    options = {"antennas": ARRAY, "on": (0, 500 * STEP)}
+    burst = record(rng, 4000, 0.1, is_on)
+    assert gb.localize_recording(burst, gains=gains, **options).position.converged
+
+    failed = replace(gains, converged=~gains.converged, message="the sky is mirrored")
+    with pytest.warns(UserWarning, match="did not converge or fit"):
+        position = gb.localize_recording(burst, gains=failed, **options).position
+    assert not position.converged and "the sky is mirrored" in position.doubts[0]
+    np.testing.assert_allclose(position.direction[:2], SOURCE, atol=0.02)
 
 
 def test_a_bright_burst_is_spared_where_its_sweep_puts_it_and_nowhere_else(rng):
