@@ -1,6 +1,7 @@
 """Right ascension and declination, with astropy and without the network."""
 
 import importlib.util
+import threading
 from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any
@@ -15,6 +16,8 @@ from gpubeam.geometry.site import Site
 
 EARTH_RATE = 7.2921e-5  # radians a second: no source crosses the sky faster
 _MJD_ZERO = np.datetime64("1858-11-17", "us")
+# `offline` changes astropy's settings for a time, and must find them as it left them.
+_SETTINGS_IN_USE = threading.RLock()
 
 
 def sky_directions(site: Site, sources: Any, mjd: Any, seconds: ArrayLike = 0.0) -> FloatArray:
@@ -137,6 +140,7 @@ def offline() -> Iterator[None]:
     from astropy.utils import data, iers
 
     with (
+        _SETTINGS_IN_USE,
         data.conf.set_temp("allow_internet", False),
         iers.conf.set_temp("auto_download", False),
         iers.conf.set_temp("auto_max_age", None),

@@ -1,7 +1,6 @@
 """Where beams point as time goes on: fixed to the ground, or following sources on the sky."""
 
 import math
-import threading
 import warnings
 from pathlib import Path
 
@@ -21,8 +20,6 @@ TRACKING_LOSS = 0.003
 LONGEST_POINTING = 60.0  # s, so that a small array too notices a source rise or set
 MOST_LISTED = 5  # sources in a warning
 N_AT_ONCE = 32  # pointings that are asked of astropy together
-# Each call changes astropy's settings for a time, and the next pointing has a thread of its own.
-_ASTROPY_IN_USE = threading.Lock()
 
 
 def longest_pointing(source: Input) -> float:
@@ -108,8 +105,7 @@ class Pointer:
     def _directions(self, seconds: FloatArray | float) -> FloatArray:
         site = self._source.antennas.site
         assert site is not None
-        with _ASTROPY_IN_USE:
-            return sky_directions(site, self.targets.sources, self._start_mjd, seconds)
+        return sky_directions(site, self.targets.sources, self._start_mjd, seconds)
 
     def snapshot(self, seconds: float, *, on_the_sky: bool) -> tuple[FloatArray, FloatArray | None]:
         """The directions at one time; and if wanted and known, their ICRS degrees (beam, 2)."""
@@ -119,8 +115,7 @@ class Pointer:
             return directions, None
         if targets.sources is not None and np.isfinite(targets.sources).all():
             return directions, targets.sources
-        with _ASTROPY_IN_USE:
-            found = to_equatorial(site, directions, self._start_mjd, seconds)
+        found = to_equatorial(site, directions, self._start_mjd, seconds)
         if targets.sources is not None:
             found = np.where(np.isnan(targets.sources), found, targets.sources)
         return directions, found
