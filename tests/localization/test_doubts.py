@@ -136,7 +136,8 @@ def test_refining_with_flags_does_not_follow_a_transmitter_on_the_horizon(rng):
 
 
 def test_the_misfit_of_a_sparse_array_is_zero_for_a_plane_wave_off_its_cells():
-    band, array = np.array([4e8, 4.4e8]), skies.SNAPPED
+    band = np.array([4e8, 4.4e8])
+    array = gb.AntennaArray.from_positions(skies.LAYOUTS["20 scattered"], cell_size=0.17)
     paths = (array.positions + array.residuals) @ [0.6, -0.5, 0.39**0.5]
     wave = np.exp(2j * np.pi * np.outer(band, paths) / C)
     seen = np.eye(array.n_antennas) + 0.1 * wave[:, :, None] * wave[:, None].conj()
