@@ -90,6 +90,14 @@ struct WindowOfChannel {
     double *sums, *sums_of_squares;
 };
 
+// A run of samples is too short for the processor to foresee the next.
+constexpr ptrdiff_t RUNS_AHEAD = 4;
+
+GB_INLINE void prefetch(const char* first, ptrdiff_t n_bytes) {
+    constexpr ptrdiff_t LINE = 64;
+    for (ptrdiff_t byte = 0; byte < n_bytes; byte += LINE) __builtin_prefetch(first + byte, 0, 2);
+}
+
 // For `n_inputs` samples in a row at each time. The sums of sample i go to the cell place(i).
 template <int Encoding, class Place>
 void sum_across_inputs(const WindowOfChannel& window, const char* first, ptrdiff_t n_inputs,
@@ -104,6 +112,8 @@ void sum_across_inputs(const WindowOfChannel& window, const char* first, ptrdiff
         for (ptrdiff_t time = 0; time < window.n_times; ++time) {
             if (!window.keep[time]) continue;
             const char* row = first + time * window.time_stride + start * S::BYTES;
+            if (time + RUNS_AHEAD < window.n_times)
+                prefetch(row + RUNS_AHEAD * window.time_stride, length * S::BYTES);
             for (ptrdiff_t i = 0; i < length; ++i) {
                 const auto power = S::power(row + i * S::BYTES);
                 sums[i] += power;
@@ -117,21 +127,41 @@ void sum_across_inputs(const WindowOfChannel& window, const char* first, ptrdiff
     }
 }
 
-// For one input. `Step` is the number of samples from one time to the next, or 0 for any stride.
-template <int Encoding, int Step>
-void sum_along_time(const WindowOfChannel& window, const char* first, ptrdiff_t cell) {
+// For `Pols` samples in a row at each time. Their sums go to `cell`, and then `cell + n_antennas`.
+// `Packed` says that the next time's samples follow at once.
+template <int Encoding, int Pols, bool Packed>
+void sum_along_time(const WindowOfChannel& window, const char* first, ptrdiff_t cell,
+                    ptrdiff_t n_antennas) {
     using S = Squarer<Encoding>;
-    const ptrdiff_t stride = Step ? Step * S::BYTES : window.time_stride;
-    typename S::Sum sum = 0;
-    typename S::SumOfSquares sum_of_squares = 0;
+    const ptrdiff_t stride = Packed ? Pols * S::BYTES : window.time_stride;
+    typename S::Sum sums[Pols] = {};
+    typename S::SumOfSquares sums_of_squares[Pols] = {};
     for (ptrdiff_t time = 0; time < window.n_times; ++time) {
-        const auto power = S::power(first + time * stride);
-        const auto kept_power = S::if_kept(power, window.keep[time]);
-        sum += kept_power;
-        sum_of_squares += S::square(kept_power);
+        for (int pol = 0; pol < Pols; ++pol) {
+            const auto power = S::power(first + time * stride + pol * S::BYTES);
+            const auto kept_power = S::if_kept(power, window.keep[time]);
+            sums[pol] += kept_power;
+            sums_of_squares[pol] += S::square(kept_power);
+        }
     }
-    window.sums[cell] = sum;
-    window.sums_of_squares[cell] = sum_of_squares;
+    for (int pol = 0; pol < Pols; ++pol) {
+        window.sums[cell + pol * n_antennas] = sums[pol];
+        window.sums_of_squares[cell + pol * n_antennas] = sums_of_squares[pol];
+    }
+}
+
+// The same for every antenna.
+template <int Encoding, int Pols, bool Packed>
+void sum_antennas(const WindowOfChannel& window, const Samples& samples, ptrdiff_t first_pol) {
+    const ptrdiff_t n_antennas = samples.shape[4];
+    const ptrdiff_t stride = samples.strides[4];
+    for (ptrdiff_t antenna = 0; antenna < n_antennas; ++antenna) {
+        const char* first = window.data + first_pol * samples.strides[3] + antenna * stride;
+        if (Packed && antenna + RUNS_AHEAD < n_antennas)
+            prefetch(first + RUNS_AHEAD * stride, window.n_times * window.time_stride);
+        sum_along_time<Encoding, Pols, Packed>(window, first, first_pol * n_antennas + antenna,
+                                               n_antennas);
+    }
 }
 
 template <int Encoding>
@@ -142,27 +172,21 @@ void sum_channel(const WindowOfChannel& window, const Samples& samples) {
     const ptrdiff_t pol_stride = samples.strides[3];
     const ptrdiff_t antenna_stride = samples.strides[4];
 
-    const bool pols_alternate = n_pol == 2 && pol_stride == BYTES && antenna_stride == 2 * BYTES;
-    if (pols_alternate) {
+    const bool pols_alternate = n_pol == 2 && pol_stride == BYTES;
+    if (pols_alternate && antenna_stride == 2 * BYTES) {
         const auto place = [&](ptrdiff_t i) { return i % 2 * n_antennas + i / 2; };
         return sum_across_inputs<Encoding>(window, window.data, 2 * n_antennas, place);
     }
+    if (pols_alternate && window.time_stride == 2 * BYTES)
+        return sum_antennas<Encoding, 2, true>(window, samples, 0);
     for (ptrdiff_t pol = 0; pol < n_pol; ++pol) {
-        const char* of_pol = window.data + pol * pol_stride;
         const auto place = [&](ptrdiff_t antenna) { return pol * n_antennas + antenna; };
-        if (antenna_stride == BYTES) {
-            sum_across_inputs<Encoding>(window, of_pol, n_antennas, place);
-            continue;
-        }
-        for (ptrdiff_t antenna = 0; antenna < n_antennas; ++antenna) {
-            const char* first = of_pol + antenna * antenna_stride;
-            if (window.time_stride == BYTES)
-                sum_along_time<Encoding, 1>(window, first, place(antenna));
-            else if (window.time_stride == 2 * BYTES)
-                sum_along_time<Encoding, 2>(window, first, place(antenna));
-            else
-                sum_along_time<Encoding, 0>(window, first, place(antenna));
-        }
+        if (antenna_stride == BYTES)
+            sum_across_inputs<Encoding>(window, window.data + pol * pol_stride, n_antennas, place);
+        else if (window.time_stride == BYTES)
+            sum_antennas<Encoding, 1, true>(window, samples, pol);
+        else
+            sum_antennas<Encoding, 1, false>(window, samples, pol);
     }
 }
 

@@ -57,7 +57,9 @@ class HostFlagger(FlagBackend):
         layout = plan.layout
         self._n_inputs = layout.n_pol * layout.n_antennas
         # As in `RecentWindows`. A slot is read only after it has been written.
-        self._powers = np.empty((layout.n_channels, N_REMEMBERED, self._n_inputs), np.float32)
+        # Each input's slots lie together in memory, since their median is taken for every block.
+        by_input = np.empty((layout.n_channels, self._n_inputs, N_REMEMBERED), np.float32)
+        self._powers = by_input.swapaxes(1, 2)
         self._trends = np.empty((layout.n_channels, N_REMEMBERED, 2), np.float32)
 
     def process(

@@ -123,7 +123,8 @@ def _median(earlier: FloatArray, present: FloatArray) -> FloatArray:
     """Over the windows of both, of what is not NaN. Of two middle values it takes the lower."""
     n_channels, n_earlier, n_series = earlier.shape
     series: AnyArray = np.empty((n_channels, n_series, n_earlier + present.shape[1]), np.float32)
-    np.concatenate([earlier, present], axis=1, out=series.swapaxes(1, 2))
+    series[..., :n_earlier] = earlier.swapaxes(1, 2)
+    series[..., n_earlier:] = present.swapaxes(1, 2)
     series.sort()  # NaNs go to the end.
     if not np.isnan(series[..., -1]).any():
         return series[..., (series.shape[2] - 1) // 2].copy()
