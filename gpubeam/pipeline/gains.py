@@ -16,6 +16,7 @@ from gpubeam.pipeline.settings import name_of
 # Times the upper quartile of its channel, above which one input drowns the others. A gain that
 # `calibrate` has solved may rightly make up for a weak input, but hardly for one 40 dB down.
 WILD_GAIN, WILD_SOLVED_GAIN = 10.0, 100.0
+DROWNING_NOISE = 6.25  # times the median; an input that is 0.4 as sensitive as the others
 
 
 class AppliedGains(NamedTuple):
@@ -62,8 +63,15 @@ def load_gains(
     if is_weighted:
         weights = matched.weights
         return applied._replace(values=matched.gains * weights, weights=weights)
-    noise = matched.noise.mean(axis=2, keepdims=True)
-    return applied._replace(values=matched.gains / np.sqrt(noise.clip(1e-300)))
+    return applied._replace(values=_without_weights(matched.gains, matched.noise))
+
+
+def _without_weights(gains: ComplexArray, noise: FloatArray) -> ComplexArray:
+    """Makes all inputs respond alike, and leaves out those whose noise would drown the rest."""
+    usual = np.ma.median(np.ma.masked_where(gains == 0, noise), axis=2, keepdims=True).filled(0)
+    is_kept = noise <= DROWNING_NOISE * usual
+    mean_noise = (noise * is_kept).mean(axis=2, keepdims=True)
+    return np.asarray(gains * is_kept / np.sqrt(mean_noise.clip(1e-300)))
 
 
 def _column_of_names(calibration: Calibration, labels: Sequence[list[str]]) -> list[str] | None:

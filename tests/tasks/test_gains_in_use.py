@@ -82,6 +82,17 @@ def test_a_window_keeps_its_shape(rng, tmp_path):
     assert_close(*(p / p.max(axis=-1, keepdims=True) for p in (found.power, expected)), 0.03)
 
 
+def test_without_weights_an_input_that_would_drown_the_rest_is_left_out(rng, tmp_path):
+    gains = Station(rng).calibrate(4000).calibration
+    gains.noise[...] = 1
+    gains.noise[..., 3] = 6
+    gains.noise[..., 4] = 7
+    voltages = noise(rng, 8, 3, 2, 15)
+    equal = beams(voltages, tmp_path, gains=gains, weighting="equal")
+    assert np.flatnonzero(~equal.live_inputs.all(axis=(0, 1))).tolist() == [4]
+    assert beams(voltages, tmp_path, gains=gains).live_inputs.all()
+
+
 def test_a_channel_without_gains_counts_as_masked(rng, tmp_path):
     voltages, gains = noise(rng, 64, 3, 2, 15), np.array([1, 0, 1])[:, None, None]
     found = beams(voltages, tmp_path, gains=gains, channel_average=3)
