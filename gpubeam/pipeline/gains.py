@@ -68,7 +68,9 @@ def load_gains(
 
 def _without_weights(gains: ComplexArray, noise: FloatArray) -> ComplexArray:
     """Makes all inputs respond alike, and leaves out those whose noise would drown the rest."""
-    usual = np.ma.median(np.ma.masked_where(gains == 0, noise), axis=2, keepdims=True).filled(0)
+    rising = np.sort(np.where(gains == 0, np.inf, noise), axis=2)
+    n_live = np.count_nonzero(gains, axis=2, keepdims=True)
+    usual = np.take_along_axis(rising, n_live // 2, axis=2)  # the median of the live inputs
     is_kept = noise <= DROWNING_NOISE * usual
     mean_noise = (noise * is_kept).mean(axis=2, keepdims=True)
     return np.asarray(gains * is_kept / np.sqrt(mean_noise.clip(1e-300)))
