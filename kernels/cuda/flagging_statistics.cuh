@@ -2,7 +2,8 @@
 //
 // One input has M kept powers P in a window. Its peakedness is M ΣP²/(ΣP)² - 1, and its spectral
 // kurtosis is (M + 1)/(M - 1) times that, which is 1 for Gaussian noise (Nita and Gary 2010).
-// Its level is the median of its mean power over the block's windows and the remembered ones.
+// Its level is the median of its mean power over the block's windows and the remembered ones,
+// and its ceiling is a high percentile of the same.
 // A window's rise is the mean over the inputs of power / level, less 1.
 //
 // From here on the mask of `samples` is the flagger's own, without the lost samples.
@@ -86,25 +87,29 @@ GB_INLINE float float_at(unsigned place) {
     return __uint_as_float(place & SIGN ? place ^ SIGN : ~place);
 }
 
-// The median of those f(value) that are not NaN. Of two middle ones it takes the lower.
-// It is the highest float with under half of them below it, which is found a bit at a time.
+constexpr int MEDIAN = 50;
+
+// A percentile of those f(value) that are not NaN. Between two values it takes the lower.
+// It is the highest float that has few enough of them below it, which is found a bit at a time.
 template <class Function>
-GB_INLINE float median(const Recent& recent, Function&& f) {
+GB_INLINE float percentile(const Recent& recent, int percent, Function&& f) {
     const int n_known = recent.count([&](float value) { return !is_nan(f(value)); });
     if (n_known == 0) return not_a_number();
+    const int most_below = (n_known - 1) * percent / 100;
     unsigned place = 0;
     for (unsigned bit = 0x80000000u; bit; bit >>= 1) {
         const float trial = float_at(place | bit);
         const int n_not_below = recent.count([&](float value) { return f(value) >= trial; });
-        if (n_known - n_not_below <= (n_known - 1) / 2) place |= bit;
+        if (n_known - n_not_below <= most_below) place |= bit;
     }
     return float_at(place);
 }
 
-// levels[channel, input]. It also moves the block's powers into `history`, (channel, slot, input).
+// levels[channel, input], and ceilings likewise.
+// It also moves the block's powers into `history`, (channel, slot, input).
 extern "C" __global__ void find_levels(int total, int n_inputs, int n_windows, const float* powers,
                                        float* history, int n_remembered, int next_slot,
-                                       float* levels) {
+                                       float* levels, float* ceilings) {
     Cell cell;
     if (cell.flat >= total) return;
     const int input = cell.peel(n_inputs);
@@ -113,7 +118,9 @@ extern "C" __global__ void find_levels(int total, int n_inputs, int n_windows, c
     const float* present = powers + channel * n_windows * n_inputs + input;
     const Recent recent = {remembered, n_remembered, next_slot, n_inputs,
                            present,    n_windows,    n_inputs};
-    levels[cell.flat] = median(recent, [](float power) { return power; });
+    const auto as_it_is = [](float power) { return power; };
+    levels[cell.flat] = percentile(recent, MEDIAN, as_it_is);
+    ceilings[cell.flat] = percentile(recent, CEILING_PERCENTILE, as_it_is);
     recent.remember_present();
 }
 
@@ -124,7 +131,7 @@ struct Summary {
     float kurtosis_offset;  // from the middle of the range that noise can have
 
     float excess;   // of the kurtosis, beyond that range
-    float loudest;  // the highest power / level of any input
+    float loudest;  // the highest power / ceiling of any input
     float n_samples;
     float n_inputs;
 };
@@ -155,7 +162,8 @@ GB_INLINE int power_key(float power) {
 // summaries[channel, window]. A block of threads takes one window.
 extern "C" __global__ void __launch_bounds__(TEAM)
     sum_up_windows(Samples samples, int n_windows, const float* powers, const float* peakedness,
-                   const float* levels, const float* kurtosis_of_noise, float* summaries) {
+                   const float* levels, const float* ceilings, const float* kurtosis_of_noise,
+                   float* summaries) {
     const Window window(blockIdx.x / n_windows, blockIdx.x % n_windows, n_windows, samples);
     const int n_inputs = samples.n_pol * samples.n_antennas;
     InputTotals own = {};
@@ -165,9 +173,11 @@ extern "C" __global__ void __launch_bounds__(TEAM)
     for (int input = threadIdx.x; input < n_inputs; input += TEAM) {
         const long long cell = (long long)blockIdx.x * n_inputs + input;
         const float power = powers[cell];
-        const float ratio = power / levels[(long long)window.channel * n_inputs + input];
+        const long long of_input = (long long)window.channel * n_inputs + input;
+        const float ratio = power / levels[of_input];
+        const float loudness = power / ceilings[of_input];
         const float* range = kurtosis_of_noise + 2 * power_key(power);
-        const InputTotals one = {0, 1, ratio, ratio, peakedness[cell], range[0], range[1]};
+        const InputTotals one = {0, 1, ratio, loudness, peakedness[cell], range[0], range[1]};
         if (!is_nan(power)) own = own + one;
     }
     const InputTotals all = add_over_team(own);
@@ -200,8 +210,9 @@ extern "C" __global__ void find_scatters(int total, int n_windows, const float* 
     const float* present = summaries + channel * n_windows * SUMMARY_FLOATS + trend;
     const Recent recent = {remembered, n_remembered, next_slot,     N_TRENDS,
                            present,    n_windows,    SUMMARY_FLOATS};
-    const float middle = median(recent, [](float value) { return value; });
-    const float deviation = median(recent, [&](float value) { return fabsf(value - middle); });
+    const float middle = percentile(recent, MEDIAN, [](float value) { return value; });
+    const float deviation =
+        percentile(recent, MEDIAN, [&](float value) { return fabsf(value - middle); });
     const int n_known = recent.count([](float value) { return !is_nan(value); });
     const bool is_enough = n_known >= FEWEST_FOR_SCATTER;
     scatters[cell.flat] = is_enough ? float(SIGMA_PER_DEVIATION) * deviation : 0;
@@ -225,8 +236,10 @@ struct Statistics {
         kurtosis_error = fmaxf(sqrtf(variance / n_independent), scatters[1]);
     }
 
+    // In a bright burst most inputs may clip, so that a weak one rises far more than the rest.
     GB_INLINE bool has_loud_input() const {
-        return summary.loudest > float(LOUD_INPUT) * (1 + fmaxf(summary.rise, 0));
+        const bool is_loud = summary.loudest > float(LOUD_INPUT) * (1 + fmaxf(summary.rise, 0));
+        return is_loud && summary.rise < float(BURST_RISE);
     }
 
     GB_INLINE bool is_suspect() const {

@@ -135,6 +135,27 @@ def test_any_one_of_many_inputs_is_seen(each_backend, rng, sample_format, antenn
     np.testing.assert_array_equal(keep[:, 0], np.arange(1280) // 256 != 2)
 
 
+def test_an_unsteady_input_does_not_mask_the_whole_array(each_backend, rng):
+    rig = each_backend
+    values = noise(rng, 24, 256, 1, 1, 256)
+    values[::3, ..., 77] *= 10**0.5
+    flagger = gb.Flagger(256, 1, backend=rig.backend, self_check=False)
+    for block in np.split(values.reshape(-1, 1, 1, 256), 3):
+        assert rig.get(flagger.process(rig.put(block))).all()
+
+
+def test_a_weak_input_is_not_loud_in_a_burst_that_clips_the_rest(each_backend, rng):
+    rig = each_backend
+    values = noise(rng, 2048, 1, 1, 64)
+    values[512:768] += 10 * noise(rng, 256, 1, 1, 1) * np.exp(2j * np.pi * rng.random(64))
+    values[..., 9] *= 0.15
+    packed = gb.encode_samples(3.5 * values, "int4-real-high")
+    flagger = gb.Flagger(
+        64, 1, sample_format="int4-real-high", backend=rig.backend, self_check=False
+    )
+    assert rig.get(flagger.process(rig.put(packed), spare=np.ones((2048, 1), bool))).all()
+
+
 @pytest.mark.parametrize("scale", [1e-15, 1e15])
 @pytest.mark.parametrize("dtype", [np.complex64, np.complex128])
 def test_floats_are_judged_in_any_unit(each_backend, rng, scale, dtype):
@@ -215,3 +236,5 @@ def test_the_first_use_check_catches_a_wrong_kernel(double, old, new):
     double.faults["edit"] = lambda code: code.replace(old, new)
     with double.Device(1), pytest.raises(Mismatch, match="differs from numpy"):
         gb.Flagger(4, 1, sample_format="int8", conjugate=True, backend="cuda")
+    with double.Device(1), pytest.warns(RuntimeWarning, match="the flagger uses the CPU"):
+        assert gb.Flagger(4, 1, sample_format="int8", conjugate=True).backend != "cuda"

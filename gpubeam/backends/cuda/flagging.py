@@ -3,6 +3,7 @@
 They take every decision, so a block on the device is flagged without a wait.
 """
 
+from collections import defaultdict
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
@@ -72,8 +73,8 @@ class CudaFlagger(FlagBackend):
             self._beams = Tables(self._arrange_beams, "directions", "use fewer directions")
             self._uploads = {name: Upload(name, SHORTER_BLOCKS) for name in Masks._fields}
             self._slot = Slot()
-        names = ("shortest_runs", "powers", "peakedness", "levels", "summaries", "scatters")
-        self._buffers = {name: Buffer("the flagger's sums", SHORTER_BLOCKS) for name in names}
+        make_buffer = partial(Buffer, "the flagger's sums", SHORTER_BLOCKS)
+        self._buffers: dict[str, Buffer] = defaultdict(make_buffer)
 
     def stage_watch(self, watch: Watch) -> None:
         self._watch.stage(watch)
@@ -185,6 +186,7 @@ class CudaFlagger(FlagBackend):
             "powers": ((*windows, self._n_inputs), np.float32),
             "peakedness": ((*windows, self._n_inputs), np.float32),
             "levels": (inputs, np.float32),
+            "ceilings": (inputs, np.float32),
             "summaries": ((*windows, SUMMARY_FLOATS), np.float32),
             "scatters": ((samples.n_channels, 2), np.float32),
         }
@@ -239,6 +241,7 @@ class CudaFlagger(FlagBackend):
             history=self._powers[portion.first_channel :],
             **slots,
             levels=work["levels"],
+            ceilings=work["ceilings"],
         )
         yield self._kernel("sum_up_windows").on_grid(
             n_channels * n_windows,
@@ -248,6 +251,7 @@ class CudaFlagger(FlagBackend):
             powers=work["powers"],
             peakedness=work["peakedness"],
             levels=work["levels"],
+            ceilings=work["ceilings"],
             kurtosis_of_noise=self._kurtosis,
             summaries=work["summaries"],
         )

@@ -1,11 +1,12 @@
 """Opens a flagger's back end. A GPU must first give the same mask as `numpy` on a test block."""
 
+import warnings
 from dataclasses import replace
 from functools import partial
 
 import numpy as np
 
-from gpubeam.backends.choice import resolve
+from gpubeam.backends.choice import resolve, why_not
 from gpubeam.backends.comparison import Mismatch
 from gpubeam.backends.cpu.flagging.backend import HostFlagger
 from gpubeam.backends.cpu.flagging.powers import sum_powers_by_numpy, sum_powers_natively
@@ -26,12 +27,23 @@ TEST_WINDOWS = 10
 
 
 def open_flagger(name: str, plan: FlagPlan, resources: Resources) -> FlagBackend:
-    name = resolve(name, resources.device)
-    if name == "numpy":
-        return HostFlagger(plan, name, sum_powers_by_numpy)
-    if name == "native":
-        sum_powers = partial(sum_powers_natively, instruction_set=instruction_set())
-        return HostFlagger(plan, name, sum_powers)
+    """If "auto" finds a GPU that fails its check, the CPU takes over, with a warning."""
+    chosen = resolve(name, resources.device)
+    if chosen == "cuda":
+        try:
+            return _open_checked(plan, resources)
+        except Mismatch as error:
+            if name == "cuda":
+                raise
+            warnings.warn(f"the flagger uses the CPU: {error}", RuntimeWarning, stacklevel=5)
+        chosen = "numpy" if why_not("native") else "native"
+    if chosen == "numpy":
+        return HostFlagger(plan, chosen, sum_powers_by_numpy)
+    sum_powers = partial(sum_powers_natively, instruction_set=instruction_set())
+    return HostFlagger(plan, chosen, sum_powers)
+
+
+def _open_checked(plan: FlagPlan, resources: Resources) -> FlagBackend:
     from gpubeam.backends.cuda.flagging import CudaFlagger
 
     if resources.self_check:

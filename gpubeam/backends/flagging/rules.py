@@ -16,14 +16,15 @@ MAX_CHANCE = 1e-9  # that zeros which count as lost are noise
 WINDOW = 256  # samples that are judged together
 MIN_SAMPLES = 16  # in a window, for it to be judged
 N_REMEMBERED = 64  # windows before a block. With the block's own, they give each input's level.
-# An integer input is left out unless its mean power is over one in so many. It is nearly all zero.
+# Integer samples with a mean power under 1 / this are nearly all zero, and their input is left out.
 WEAKEST_ONE_IN = 10
 # Real inputs share the sky and the electronics, so more of them do not average down any further.
-MOST_INDEPENDENT = 128
+MOST_INDEPENDENT = 64
 THRESHOLD = 5.0  # σ
 SMALLEST_RISE = 0.1  # of the power, below which it may be the sky or the receivers
-# An input is loud if it rises this many times more than the mean of all. 4-bit samples can show it.
-LOUD_INPUT = 6.0
+# An input's ceiling is this percentile of its recent powers, so an unsteady input has a high one.
+CEILING_PERCENTILE = 90
+LOUD_INPUT = 6.0  # times its ceiling, beyond what all inputs rise. 4-bit samples can reach that.
 KURTOSIS_SKEWNESS = 10.0  # of the estimate from n samples, times √n
 FEWEST_FOR_SCATTER = 4  # windows
 SIGMA_PER_DEVIATION = 1.4826  # a Gaussian's σ over its median absolute deviation

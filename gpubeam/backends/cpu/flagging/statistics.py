@@ -13,6 +13,8 @@ from gpubeam.backends.flagging import rules
 from gpubeam.backends.flagging.interface import FlagPlan
 from gpubeam.dtypes import AnyArray, BoolArray, FloatArray, IntArray
 
+MEDIAN = 50  # its percentile
+
 
 @dataclass(frozen=True, eq=False)
 class Measured:
@@ -61,12 +63,17 @@ class WindowStatistics:
             total = np.sum(values, axis=2, where=is_judged, dtype=float)
             return np.asarray(total / n_inputs.clip(1))
 
-        self.levels = _median(earlier_powers, measured.powers)  # (channel, input)
+        # Each is (channel, input).
+        self.levels, ceilings = _percentiles(
+            earlier_powers, measured.powers, [MEDIAN, rules.CEILING_PERCENTILE]
+        )
         with np.errstate(over="ignore"):
             ratios = measured.powers / self.levels[:, None]
+            loudest = np.fmax.reduce(measured.powers / ceilings[:, None], axis=2)
         self.rise = np.where(n_inputs > 0, mean(ratios) - 1, 0)
-        loudest = np.fmax.reduce(ratios, axis=2)
-        self.has_loud_input = loudest > rules.LOUD_INPUT * (1 + self.rise.clip(0))
+        # In a bright burst most inputs may clip, so that a weak one rises far more than the rest.
+        is_loud = loudest > rules.LOUD_INPUT * (1 + self.rise.clip(0))
+        self.has_loud_input = is_loud & (self.rise < rules.BURST_RISE)
 
         kurtosis = mean(measured.peakedness) * (self._counts + 1) / (self._counts - 1)
         keys = _power_keys(measured.powers)
@@ -119,25 +126,25 @@ def _power_keys(powers: FloatArray) -> IntArray:
     return np.asarray(keys.clip(0, rules.N_POWER_KEYS - 1), np.intp)
 
 
-def _median(earlier: FloatArray, present: FloatArray) -> FloatArray:
-    """Over the windows of both, of what is not NaN. Of two middle values it takes the lower."""
+def _percentiles(earlier: FloatArray, present: FloatArray, wanted: list[int]) -> list[FloatArray]:
+    """Over the windows of both, of what is not NaN. Between two values it takes the lower."""
     n_channels, n_earlier, n_series = earlier.shape
-    series: AnyArray = np.empty((n_channels, n_series, n_earlier + present.shape[1]), np.float32)
+    n_windows = n_earlier + present.shape[1]
+    series: AnyArray = np.empty((n_channels, n_series, n_windows), np.float32)
     series[..., :n_earlier] = earlier.swapaxes(1, 2)
     series[..., n_earlier:] = present.swapaxes(1, 2)
     series.sort()  # NaNs go to the end.
     if not np.isnan(series[..., -1]).any():
-        return series[..., (series.shape[2] - 1) // 2].copy()
-    n_known = np.count_nonzero(~np.isnan(series), axis=2, keepdims=True)
-    middle = np.maximum(n_known - 1, 0) // 2
-    return np.take_along_axis(series, middle, axis=2)[..., 0]
+        return [series[..., (n_windows - 1) * percent // 100].copy() for percent in wanted]
+    last = np.maximum(np.count_nonzero(~np.isnan(series), axis=2, keepdims=True) - 1, 0)
+    return [np.take_along_axis(series, last * percent // 100, axis=2)[..., 0] for percent in wanted]
 
 
 def _scatter(earlier: FloatArray, present: FloatArray) -> FloatArray:
     """A standard deviation that outliers do not raise, or NaN if there are too few windows."""
-    middle = _median(earlier, present)[:, None]
+    middle = _percentiles(earlier, present, [MEDIAN])[0][:, None]
     with np.errstate(invalid="ignore"):  # A rise may be infinite.
-        deviation = _median(np.abs(earlier - middle), np.abs(present - middle))
+        (deviation,) = _percentiles(np.abs(earlier - middle), np.abs(present - middle), [MEDIAN])
     n_known = (~np.isnan(earlier)).sum(axis=1) + (~np.isnan(present)).sum(axis=1)
     is_enough = n_known >= rules.FEWEST_FOR_SCATTER
     return np.where(is_enough, rules.SIGMA_PER_DEVIATION * deviation, np.nan)
