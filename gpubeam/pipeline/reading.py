@@ -136,15 +136,17 @@ def _upload_ahead(reader: _ReadAhead, stop: Stop, gpu: "CudaConveyor") -> Blocks
     while sent is not None:
         block, arrival = sent
         block = block._replace(voltages=gpu.receive(arrival))
+        is_next_ready = reader.has_block()
         try:
-            sent = send_next() if reader.has_block() else None
+            if is_next_ready:
+                sent = send_next()
         except Exception:
             yield block  # There may be no room for the next one, but this one is good.
             raise
         yield block
         if stop.ends_work():
             return
-        if sent is None:
+        if not is_next_ready:
             sent = send_next()
 
 

@@ -26,12 +26,16 @@ constexpr float UNPACKED_SCALE = 0x1p-24f;
 
 template <int FirstBit>
 GB_INLINE float unpack_field(Word word) {
-    constexpr int BITS = SAMPLE_BITS / 2, SHIFT = FirstBit + BITS > 24 ? 16 : 0;
+    constexpr int BITS = SAMPLE_BITS / 2;
+    constexpr int SHIFT = FirstBit + BITS > 24 ? 16 : 0;  // brings it into the lowest 24 bits
     constexpr int PLACE = FirstBit - SHIFT;
-    constexpr Word ONES = (1u << BITS) - 1, SIGN_BITS = ~0u / ONES << (BITS - 1);
+    constexpr Word ONES = (1u << BITS) - 1;
+    constexpr Word LOWEST_BITS = ~0u / ONES;  // of every field in the word
+    constexpr Word SIGN_BITS = LOWEST_BITS << (BITS - 1);
+    // The lowest bit of a subnormal float is worth 2⁻¹⁴⁹.
     constexpr float WEIGHT = UNPACKED_SCALE * 0x1p149 / (1 << PLACE);
     const Word in_offset_binary = sign_flips(ENCODING) ? word : word ^ SIGN_BITS;
-    const float field = __uint_as_float(in_offset_binary >> SHIFT & ONES << PLACE);
+    const float field = __uint_as_float((in_offset_binary >> SHIFT) & (ONES << PLACE));
     return multiply_add_subnormal(field, WEIGHT, -UNPACKED_SCALE * (1 << (BITS - 1)));
 }
 
