@@ -6,7 +6,7 @@ from typing import Any
 import rich_click as click
 
 from gpubeam.choices import BACKENDS, FEEDS, POLARIZATIONS, PRECISIONS, WEIGHTINGS, WINDOW_NAMES
-from gpubeam.cli.parsing import COUNT, EXACT, FILE, Items, flag, panel
+from gpubeam.cli.parsing import COUNT, EXACT, FILE, Items, flag, none_unless_given, panel
 from gpubeam.geometry.instruments import INSTRUMENTS
 from gpubeam.io.recordings.formats import FORMATS
 from gpubeam.samples import SAMPLE_FORMATS
@@ -91,6 +91,12 @@ recording_options = panel(
 mask_option = flag(
     "--mask", type=FILE, help="Boolean (time, channel), true to keep, in .npy or HDF5."
 )
+phase_centre_option = flag(
+    "--phase-centre",
+    type=Items(str, "ra,dec"),
+    help="The point that the F-engines followed, as 83.633,22.0145 in degrees or as "
+    "05:34:31.9,22:00:52; or none.  [default: the header's, or none]",
+)
 correction_options = panel(
     "Calibration and flags",
     flag(
@@ -107,12 +113,35 @@ correction_options = panel(
         "noise ratio; or make all respond equally. auto is equal with a window or a taper, and "
         "otherwise noise.",
     ),
+    phase_centre_option,
     mask_option,
     flag("--flag/--no-flag", help="Mask interference, NaNs and zero-filled packets."),
 )
 
 DIRECTIONS_HELP = (
     "A table of east,north cosines, of azimuth,elevation in degrees, or of ra,dec to follow."
+)
+feeds_option = flag(
+    "--feeds",
+    type=click.Choice(FEEDS),
+    default="linear",
+    callback=none_unless_given,
+    help="Linear X and Y, or circular R and L. The recording's header overrules the default.",
+)
+steering_options = panel(
+    "Steering",
+    flag(
+        "--true-delays/--no-true-delays",
+        default=True,
+        help="Follow each antenna's delay within a channel, wherever one phase for each channel "
+        "would lose over 1% of a source.",
+    ),
+    flag(
+        "--pointing-interval",
+        type=click.FloatRange(0, min_open=True),
+        help="Seconds between pointings, while beams follow the sky.  [default: so short that no "
+        "source steps by over 1% of its peak]",
+    ),
 )
 _WINDOW_HELP = f"{', '.join(WINDOW_NAMES)} or a .npy file; or one of those for each axis."
 beam_options = panel(
@@ -132,7 +161,7 @@ beam_options = panel(
         default="mean",
         help="One intensity, a power for each feed, or I, Q, U and V.",
     ),
-    flag("--feeds", type=click.Choice(FEEDS), default="linear", help="X and Y, or R and L."),
+    feeds_option,
     flag(
         "--time-average",
         type=COUNT,

@@ -9,6 +9,7 @@ from typing import Any
 
 import click
 import rich_click
+from click.core import ParameterSource
 
 FILE = click.Path(dir_okay=False, path_type=Path)
 FILE_OR_PIPE = click.Path(dir_okay=False, allow_dash=True, path_type=Path)
@@ -48,6 +49,12 @@ class Items(click.types.StringParamType):
 def flag(*spellings: str, **attributes: Any) -> Flag:
     """An option that is not yet on a command. Call it for a decorator, or put it in a `panel`."""
     return functools.partial(rich_click.option, *spellings, **attributes)
+
+
+def none_unless_given(context: click.Context, parameter: click.Parameter, value: Any) -> Any:
+    """A callback for an option whose default holds only if the recording says nothing."""
+    source = context.get_parameter_source(str(parameter.name))
+    return None if source == ParameterSource.DEFAULT else value
 
 
 def panel(heading: str, *flags: Flag) -> Decorator:

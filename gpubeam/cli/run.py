@@ -42,6 +42,7 @@ output_options = panel(
 @config_option
 @options.array_options
 @options.beam_options
+@options.steering_options
 @options.recording_options
 @options.correction_options
 @options.machine_options

@@ -19,6 +19,7 @@ output_options = panel(
     ),
     options.overwrite_option,
     writing.rollover_option,
+    options.feeds_option,
 )
 
 
@@ -28,6 +29,7 @@ output_options = panel(
 @output_options
 @config_option
 @options.array_options
+@options.steering_options
 @options.recording_options
 @options.correction_options
 @options.machine_options

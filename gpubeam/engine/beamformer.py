@@ -190,6 +190,7 @@ class Beamformer(AveragingEngine):
         else:
             self._pointer = PositionPointer(plan, as_positions(array), regridded, taper)
         self._antenna_weights = self._pointer.taper
+        self._n_fine = n_fine
         if baseline_weights is not None and (directions is not None or taps is not None):
             raise ValueError(
                 f"{option('baseline_weights')} take the place of {option('directions')} and "

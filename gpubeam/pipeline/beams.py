@@ -73,7 +73,7 @@ class BeamStage(Stage):
             baseline_weights=self._load_baseline_weights(),
             gains=None if source.gains is None else source.gains[self.channels],
             polarization=settings.polarization,
-            feeds=settings.feeds,
+            feeds=settings.feeds or recording.feeds or "linear",
             time_average=settings.time_average // self.pointings_per_row,
             channel_average=settings.channel_average,
             average_first=settings.average_first,

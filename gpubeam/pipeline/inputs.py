@@ -22,6 +22,7 @@ from gpubeam.names import option, warn_unused
 from gpubeam.pipeline.gains import load_gains
 from gpubeam.pipeline.inspection import read_first_samples
 from gpubeam.pipeline.misreading import warn_if_misread
+from gpubeam.pipeline.phase_centre import PhaseCentre, find_phase_centre
 from gpubeam.pipeline.settings import (
     ArraySettings,
     InputSettings,
@@ -62,6 +63,7 @@ class Input:
     weights: FloatArray | None = None  # those that are within `gains`
     phase_error: FloatArray | None = None  # (channel, pol) of the gains
     doubt_of_gains: str | None = None
+    phase_centre: PhaseCentre | None = None
 
     def with_gains(self, given: Path | Calibration) -> "Input":
         antennas = self.antennas
@@ -147,6 +149,7 @@ def open_input(
         antennas=antennas,
         recording=recording,
         mask=mask,
+        phase_centre=find_phase_centre(corrections.phase_centre, recording, antennas.site),
         flags=corrections.flag,
         encoding=settings.array.encoding,
         is_weighted=corrections.weighting == "noise"

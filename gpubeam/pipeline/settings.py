@@ -44,6 +44,8 @@ class Corrections:
     mask: Path | AnyArray | None = None
     flag: bool = False
     weighting: str = "auto"
+    # ICRS degrees to which the samples are phased, or "none". By default the header says.
+    phase_centre: tuple[float, float] | str | None = None
 
 
 @dataclass(frozen=True)
@@ -56,7 +58,7 @@ class InputSettings:
 
 @dataclass(frozen=True, kw_only=True)
 class BeamSettings:
-    """The options of `Beamformer`."""
+    """The options of `Beamformer`, and how the pipeline steers it."""
 
     directions: Path | DirectionTable | None = None
     window: WindowChoice = None
@@ -64,7 +66,7 @@ class BeamSettings:
     taps: int | None = None
     baseline_weights: Path | AnyArray | None = None
     polarization: str = "mean"
-    feeds: str = "linear"
+    feeds: str | None = None  # By default the header says, and otherwise they are linear.
     time_average: int = 1
     channel_average: int = 1
     average_first: bool = False
@@ -72,6 +74,8 @@ class BeamSettings:
     pfb_taps: int = 1
     precision: str = "single"
     fft_shape: tuple[int, ...] | None = None
+    true_delays: bool = True  # whether to use finer channels where one phase for each would lose
+    pointing_interval: float | None = None  # s
 
 
 @dataclass(frozen=True, kw_only=True)

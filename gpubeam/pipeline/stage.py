@@ -240,6 +240,7 @@ class Stage(ABC):
         directions, equatorial = (
             pointer.snapshot(delay, on_the_sky=on_the_sky) if pointer else (None, None)
         )
+        centre = self.source.phase_centre
         empty = StoredBeams(
             power=np.empty((0, *self.row_shape), self.dtype),
             counts=np.empty((0, len(self.frequencies)), np.int64),
@@ -256,6 +257,7 @@ class Stage(ABC):
             settings=settings,
             **self._describe_inputs(),
             site=antennas.site,
+            phase_centre=None if centre is None else centre.ra_dec,
             sources=pointer.targets.sources if pointer else None,
         )
         precision = stored_precision(recording.frequencies)

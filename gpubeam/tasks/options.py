@@ -25,8 +25,10 @@ from gpubeam.geometry.directions import as_directions
 from gpubeam.geometry.site import as_site
 from gpubeam.geometry.sky import as_equatorial
 from gpubeam.io.recordings.recording import Recording
+from gpubeam.io.tables.angles import read_angle
 from gpubeam.io.tables.vectors import AntennaTable, DirectionTable
 from gpubeam.names import option
+from gpubeam.pipeline.phase_centre import NO_CENTRE
 from gpubeam.pipeline.progress import Progress
 
 Settings = TypeVar("Settings")
@@ -186,6 +188,26 @@ def _as_pair(name: str, value: Any, unit: str) -> tuple[float, ...]:
     return tuple(numbers.tolist())
 
 
+def _as_phase_centre(name: str, value: Any) -> tuple[float, float] | str:
+    """ICRS degrees, from text, two numbers or a SkyCoord. "none" or False says there is none."""
+    wanted = f'{option(name)} must be a right ascension and a declination, or "{NO_CENTRE}"'
+    angles = value.split(",") if isinstance(value, str) else value
+    if hasattr(value, "icrs"):
+        angles = as_equatorial(value).ravel()
+    is_one_word = isinstance(angles, list | tuple) and len(angles) == 1
+    if value is False or (is_one_word and str(angles[0]).strip().lower() == NO_CENTRE):
+        return NO_CENTRE
+    if not isinstance(angles, list | tuple | np.ndarray) or len(angles) != 2:
+        raise ValueError(f"{wanted}; got {value!r}")
+    texts = [a if isinstance(a, str) else f"{_as_number(name, a, 'deg'):.12f}" for a in angles]
+    try:
+        ra = read_angle(texts[0], None, is_right_ascension=True)
+        dec = read_angle(texts[1], None, is_right_ascension=False)
+    except ValueError as error:
+        raise ValueError(f"{wanted}; in {value!r} an angle {error}") from None
+    return ra % 360, dec
+
+
 def _as_lengths(name: str, value: Any) -> Any:
     lengths = _split(name, value, int)
     return (
@@ -211,6 +233,9 @@ _CONVERTERS: dict[str, Callable[[str, Any], Any]] = {
     "antennas": _as_antennas,
     "gains": _as_gains,
     "site": _as_site,
+    "phase_centre": _as_phase_centre,
+    "pointing_interval": partial(as_size, unit="s"),
+    "true_delays": as_flag,
     "fft_shape": _as_lengths,
     "bits": _as_bits,
     "axes": partial(_split, kind=str),

@@ -19,8 +19,9 @@ from gpubeam.pipeline.stopping import Stop
 from gpubeam.pipeline.voltages import TiedStage
 from gpubeam.tasks.options import as_progress, make_settings
 
+_ALSO_FOR_VOLTAGES = ("directions", "feeds", "true_delays", "pointing_interval")
 _ONLY_FOR_POWERS = (
-    *(entry.name for entry in fields(BeamSettings) if entry.name != "directions"),
+    *(entry.name for entry in fields(BeamSettings) if entry.name not in _ALSO_FOR_VOLTAGES),
     *("bits", "split_products", "telescope_id", "parts"),
 )
 

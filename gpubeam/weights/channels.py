@@ -92,7 +92,7 @@ def fine_frequencies(frequencies: FloatArray, n_fine: int, width: float) -> Floa
     return np.add.outer(frequencies, ((np.arange(n_fine) + 0.5) / n_fine - 0.5) * width).ravel()
 
 
-def _prototype(n_fine: int, pfb_taps: int) -> FloatArray:
+def prototype_filter(n_fine: int, pfb_taps: int) -> FloatArray:
     """The filter of one fine channel. Its squares sum to 1, so white noise keeps its level."""
     times = np.arange(n_fine * pfb_taps)
     shape: FloatArray = np.ones(n_fine)
@@ -106,7 +106,9 @@ def _prototype(n_fine: int, pfb_taps: int) -> FloatArray:
 def spectrum_window(n_fine: int, pfb_taps: int) -> ComplexArray:
     """Weights on time samples; folded modulo `n_fine`, their DFT is the rising fine channels."""
     turns = (0.5 / n_fine - 0.5) * np.arange(n_fine * pfb_taps)
-    return np.asarray(_prototype(n_fine, pfb_taps) * np.exp(-2j * np.pi * turns), np.complex64)
+    return np.asarray(
+        prototype_filter(n_fine, pfb_taps) * np.exp(-2j * np.pi * turns), np.complex64
+    )
 
 
 def real_spectrum_window(n_fine: int, pfb_taps: int) -> FloatArray:
@@ -116,7 +118,7 @@ def real_spectrum_window(n_fine: int, pfb_taps: int) -> FloatArray:
     half bin turns by half a turn.
     """
     signs = (-1 if n_fine % 2 == 0 else 1) ** np.arange(pfb_taps).repeat(n_fine)
-    window: FloatArray = _prototype(n_fine, pfb_taps) * signs
+    window: FloatArray = prototype_filter(n_fine, pfb_taps) * signs
     return window.astype(np.float32)
 
 

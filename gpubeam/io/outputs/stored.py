@@ -41,6 +41,8 @@ class StoredBeams:
     # For `localize`: the inputs' weights in FFT beams, and the errors of the gains' phases.
     input_weights: FloatArray | None = None  # (channel, pol, antenna)
     phase_error: FloatArray | None = None  # (channel, pol) radians rms
+    # ICRS degrees to which the samples were phased. FFT beams then show directions less its own.
+    phase_centre: tuple[float, float] | None = None
 
 
 @dataclass(frozen=True, eq=False)

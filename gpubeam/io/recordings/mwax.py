@@ -65,6 +65,7 @@ def read(path: Path, stated: Description) -> Contents:
         sample_time=Fraction(1, rate),
         epoch=dada_header.read_epoch(first) if stated.start_time is None else None,
         samples_before=min(segment.first for segment in segments),
+        feeds="linear",
     )
     return Contents(tuple(file for file, _, _ in files), layout, header, *join(segments, layout))
 

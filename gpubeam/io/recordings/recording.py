@@ -25,6 +25,7 @@ from gpubeam.dtypes import FloatArray
 from gpubeam.geometry.instant import Instant, as_exact, exact_start
 from gpubeam.io.recordings import lent
 from gpubeam.io.recordings.description import Description
+from gpubeam.io.recordings.observing import HintOfPhasing
 from gpubeam.io.recordings.storage import Allocate
 from gpubeam.io.recordings.timeline import Block, Reader
 from gpubeam.names import option, warn_unused
@@ -44,6 +45,9 @@ class Header:
     oversampling: Fraction = Fraction(1)  # the sample rate over the channel width
     epoch: Instant | None = None
     samples_before: Fraction | int = 0  # from the epoch to the first sample
+    feeds: str | None = None  # "linear" or "circular"
+    phase_centre: tuple[float, float] | None = None  # ICRS degrees, to which samples are phased
+    hint_of_phasing: HintOfPhasing | None = None  # why they may be, though no centre is stated
 
 
 class Losses(NamedTuple):
@@ -169,6 +173,16 @@ class Recording:
     def start_time(self) -> Instant | None:
         """The exact time of the first sample, if it is known. For a live stream see `listen`."""
         return exact_start(self._start, self.start_mjd)
+
+    @property
+    def feeds(self) -> str | None:
+        """What the header says of the two polarizations: "linear", "circular" or nothing."""
+        return self._contents.header.feeds
+
+    @property
+    def phase_centre(self) -> tuple[float, float] | None:
+        """The ICRS degrees (ra, dec) to which the header says that the samples are phased."""
+        return self._contents.header.phase_centre
 
     def listen(self, tell: Callable[[str], None] | None = None) -> None:
         """Waits for a live stream's first samples, which give it its `start_time`.

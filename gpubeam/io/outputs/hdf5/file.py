@@ -74,6 +74,8 @@ def write_tables(file: Any, empty: StoredBeams) -> None:
         file.attrs["start_utc"] = empty.start_time.isoformat(START_DECIMALS)
     if empty.site is not None:
         file.attrs["site"] = astuple(empty.site)
+    if empty.phase_centre is not None:
+        file.attrs["phase_centre"] = empty.phase_centre
     tables = {
         "frequencies": empty.frequencies,
         "directions": empty.directions,

@@ -68,6 +68,7 @@ def read_beams(path: str | os.PathLike[str], *, rows: slice = slice(None)) -> St
                 phase_error=_read_optional(file, "array/phase_error"),
                 site=Site(*attributes["site"]) if "site" in attributes else None,
                 sources=_read_optional(file, "sources"),
+                phase_centre=_read_phase_centre(attributes),
                 start_time=_read_start(attributes),
                 **_read_pointings(file, file["times"][rows]),
             )
@@ -108,6 +109,13 @@ def _read_start(attributes: Any) -> Instant | None:
     text = attributes.get("start_utc")
     start = None if text is None else as_instant("start_utc", as_text(text))
     return exact_start(start, attributes.get("start_mjd"))
+
+
+def _read_phase_centre(attributes: Any) -> tuple[float, float] | None:
+    if "phase_centre" not in attributes:
+        return None
+    ra, dec = attributes["phase_centre"]
+    return float(ra), float(dec)
 
 
 def _read_optional(file: Any, name: str) -> Any:

@@ -9,6 +9,7 @@ from pathlib import Path
 
 from gpubeam.geometry.instant import DAY, Instant, as_instant
 from gpubeam.io.containers import first_bytes
+from gpubeam.io.recordings import observing
 from gpubeam.io.recordings.cards import Cards
 from gpubeam.io.recordings.description import Description
 from gpubeam.io.recordings.recording import Header
@@ -117,6 +118,9 @@ def make_header(
     return Header(
         centre=centre,
         channel_width=width,
+        feeds=observing.read_feeds(cards),
+        phase_centre=observing.read_phase_centre(cards),
+        hint_of_phasing=observing.read_hint_of_phasing(cards),
         sample_time=seconds,
         oversampling=oversampling,
         epoch=read_epoch(cards) if stated.start_time is None else None,

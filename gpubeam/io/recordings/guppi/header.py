@@ -12,6 +12,7 @@ import numpy as np
 
 from gpubeam.checks import MAX_ANTENNAS, MAX_CHANNELS
 from gpubeam.geometry.instant import Instant
+from gpubeam.io.recordings import observing
 from gpubeam.io.recordings.cards import Cards
 from gpubeam.io.recordings.description import Description
 from gpubeam.io.recordings.recording import Header
@@ -183,6 +184,9 @@ def make_header(
     return Header(
         centre=None if centre is None else centre * 1e6,
         channel_width=width,
+        feeds=observing.read_feeds(cards),
+        phase_centre=observing.read_phase_centre(cards),
+        hint_of_phasing=observing.read_hint_of_phasing(cards),
         sample_time=cards.fraction("TBIN") or None,
         epoch=epoch,
         samples_before=Fraction(n_packets * shape.stride, packets_per_block)
