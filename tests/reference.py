@@ -108,6 +108,9 @@ def direct_sum(
 ):
     """Beams and counts from values (time, channel, pol, antenna)."""
     keep = np.ones(x.shape[:2], bool) if mask is None else mask
+    fine_gains = 1
+    if np.ndim(gains) == 3 and len(gains) > x.shape[1]:
+        fine_gains, gains = gains, 1
     gains = np.broadcast_to(gains, x.shape[1:])
     x = np.where(keep[..., None, None] & (gains != 0), x, 0)
     x = (x.conj() if conjugate else x) * gains
@@ -116,7 +119,7 @@ def direct_sum(
         x, keep, frequencies = split_channels(
             x, keep, frequencies, channel_width, upchannelize, pfb_taps
         )
-        x = x * keep[..., None, None]
+        x = np.where(keep[..., None, None] & (fine_gains != 0), x, 0) * fine_gains
     if average_first:
         frequencies = frequencies.reshape(-1, channel_average).mean(axis=1).repeat(channel_average)
     n_rows, n_outputs = len(x) // time_average, len(frequencies) // channel_average

@@ -57,7 +57,11 @@ class Backend(Updatable, ABC):
     def process(
         self, voltages: Any, mask: Any, out: Any, stream: Any, gains: ComplexArray, shaping: Shaping
     ) -> Any:
-        """Checks a block and consumes it. `gains` is complex64 (channel or 1, pol, antenna)."""
+        """Checks a block and consumes it.
+
+        `gains` is complex64 (channel or 1, pol, antenna), or (channel, fine, pol, antenna) with the
+        fine channels in the order of the output.
+        """
 
     @abstractmethod
     def counts(self) -> Any:

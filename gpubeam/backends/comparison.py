@@ -40,7 +40,7 @@ def compare_beams(backend: Backend, shaper: Shaper) -> None:
         pairs.append((shaper.by_nufft(scattered), shapings[1]))
     reference = HostBackend(plan, Resources(), NumpyTransforms(plan, 1))
     n_times = (2 * plan.time_average + plan.pfb_taps) * plan.n_fine + 1
-    _compare(backend, reference, plan.layout, n_times, pairs, plan.tolerance)
+    _compare(backend, reference, plan.layout, n_times, pairs, plan.tolerance, plan.n_fine)
 
 
 def compare_first_channels(backend: Backend, first: Plan, shaper: Shaper) -> None:
@@ -95,6 +95,7 @@ def compare_pairs(backend: Backend) -> None:
         n_times,
         zip(shapings, shapings, strict=True),
         plan.tolerance,
+        plan.n_fine,
     )
 
 
@@ -145,15 +146,22 @@ def _compare(
     n_times: int,
     weights: Iterable[tuple[Any, Any]],
     tolerance: float = TOLERANCE,
+    n_fine: int = 1,
 ) -> None:
-    """A block for each pair of weights. They try the carry, a mask, and both complex widths."""
+    """A block for each pair of weights. They try the carry, a mask, and both complex widths.
+
+    If there are `n_fine` fine channels, the second block has gains for each.
+    """
     generator, shape = np.random.default_rng(0), tuple(layout.sizes.values())
-    gains = _noise(generator, shape)
+    coarse_gains = _noise(generator, shape)
     for index, (own_weights, reference_weights) in enumerate(weights):
         block = layout.pack(3 * _noise(generator, (n_times, *shape)))
         block = block.astype(np.complex128) if index == 1 and block.dtype.kind == "c" else block
         mask = np.ones((n_times, layout.n_channels), bool)
         mask[0, 0] = index > 0
+        gains = coarse_gains
+        if index == 1 and n_fine > 1:
+            gains = _noise(generator, (layout.n_channels, n_fine, *shape[1:]))
         found = backend.process(block, mask, None, None, gains, own_weights)
         wanted = reference.process(block, mask, None, None, gains, reference_weights)
         _require_close(backend.name, found, wanted, tolerance)

@@ -24,6 +24,11 @@ def channel_unit(channel_average: int, n_fine: int) -> int:
     return math.lcm(channel_average, n_fine) // n_fine
 
 
+def are_fine(gains: ComplexArray) -> bool:
+    """Whether gains are (channel, fine, pol, antenna), and not for whole coarse channels."""
+    return gains.ndim == 4
+
+
 @dataclass(frozen=True)
 class Resources:
     """Choices that change speed and memory, never the result."""

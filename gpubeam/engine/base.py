@@ -4,6 +4,7 @@ import threading
 import warnings
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -32,12 +33,13 @@ class Engine(ABC):
     """
 
     _antenna_weights: FloatArray | float = 1.0  # a taper, which multiplies the gains
+    _n_fine = 1  # fine channels in a coarse one, each of which may have gains of its own
 
     def _start(
         self, layout: Layout, resources: Resources, gains: ArrayLike | None, backend: str
     ) -> None:
         self._layout, self._resources, self._requested_backend = layout, resources, backend
-        self._gains = as_gains(gains, layout, self._antenna_weights)
+        self._gains = as_gains(gains, layout, self._antenna_weights, self._n_fine)
         self._backend, self._lock = self._open_backend(), threading.Lock()
 
     @abstractmethod
@@ -91,7 +93,7 @@ class Engine(ABC):
 
     def set_gains(self, gains: ArrayLike | None) -> None:
         """Uses these gains from the next block on. Safe from any thread."""
-        values = as_gains(gains, self._layout, self._antenna_weights)
+        values = as_gains(gains, self._layout, self._antenna_weights, self._n_fine)
         self._backend.stage_gains(values)
         self._gains = values
 
@@ -170,19 +172,41 @@ def make_resources(
     )
 
 
-def as_gains(gains: ArrayLike | None, layout: Layout, weights: Any = 1.0) -> ComplexArray:
-    """Complex64 (channel or 1, pol, antenna) gains times `weights`."""
+def as_gains(
+    gains: ArrayLike | None, layout: Layout, weights: Any = 1.0, n_fine: int = 1
+) -> ComplexArray:
+    """Complex64 gains times `weights`.
+
+    They are (channel or 1, pol, antenna), or (channel, fine, pol, antenna) if each fine channel
+    has its own.
+    """
     # Before any copy or scan, since the array may be a file that is mapped.
     check_limit("the gains' size in bytes", 8 * getattr(gains, "size", 0), MAX_TABLE_BYTES)
     values = as_complex("gains", 1 if gains is None else gains)
-    shape = (layout.n_channels, layout.n_pol, layout.n_antennas)
-    full = broadcast("gains", values, shape, "(channel, pol, antenna)")
+    full = _broadcast_gains(values, layout, n_fine)
     full = full[:1] if full.strides[0] == 0 else full
     check_limit("the gains' size in bytes", 8 * full.size, MAX_TABLE_BYTES)
     _check_gain_size(float(np.abs(values).max()), layout)
     weighted = np.empty(full.shape, np.complex64)
     np.multiply(full, weights, out=weighted)
+    if len(weighted) > layout.n_channels:
+        return weighted.reshape(layout.n_channels, n_fine, layout.n_pol, layout.n_antennas)
     return weighted
+
+
+def _broadcast_gains(values: ComplexArray, layout: Layout, n_fine: int) -> ComplexArray:
+    """To (channel, pol, antenna), with either the coarse channels or the fine ones."""
+    coarse = (layout.n_channels, layout.n_pol, layout.n_antennas)
+    if n_fine == 1:
+        return broadcast("gains", values, coarse, "(channel, pol, antenna)")
+    fine = (layout.n_channels * n_fine, layout.n_pol, layout.n_antennas)
+    for shape in (coarse, fine):
+        with suppress(ValueError):
+            return np.broadcast_to(values, shape)
+    raise ValueError(
+        f"{option('gains')} must broadcast to (channel, pol, antenna) = {coarse}, or to "
+        f"(fine channel, pol, antenna) = {fine}, got {values.shape}"
+    )
 
 
 def _check_gain_size(largest: float, layout: Layout) -> None:

@@ -6,6 +6,7 @@
 #include "binding.h"
 
 using Cells = Array<const int, 1, nb::c_contig>;
+using FineGains = std::optional<Array<const Complex64, 4, nb::c_contig>>;
 
 // One lattice bound to one kernel. Like the other classes, it is for one thread at a time.
 class Transform {
@@ -98,7 +99,7 @@ public:
 
     void sum_powers(nb::handle held_array, nb::handle array, int fresh_encoding,
                     ptrdiff_t first_spectrum, ptrdiff_t n_spectra, Keep keep, Gains gains,
-                    ptrdiff_t n_pieces, Array<float, 4> out, int n_threads) {
+                    FineGains fine_gains, ptrdiff_t n_pieces, Array<float, 4> out, int n_threads) {
         const Borrowed held(held_array, encoding, conjugate),
             fresh(array, fresh_encoding, conjugate);
         const ptrdiff_t* shape = fresh.samples.shape;
@@ -112,9 +113,12 @@ public:
                     (first_spectrum + n_spectra + bank.n_taps - 1) * bank.n_fine <=
                         held.samples.shape[0] + shape[0],
                 "too few samples");
+        require(!fine_gains || has_shape(*fine_gains, {shape[1], bank.n_fine, shape[3], shape[4]}),
+                "fine gains do not match samples");
         const FineTask task = {spatial.make_task(fresh.samples, n_spectra, bank.n_fine, keep, gains,
                                                  bank.fine_average, n_pieces, out),
-                               held.samples, first_spectrum * bank.n_fine, n_spectra};
+                               held.samples, first_spectrum * bank.n_fine, n_spectra,
+                               fine_gains ? (const float*)fine_gains->data() : nullptr};
         const nb::gil_scoped_release released;
         workers.run(shape[1] * ceil_divide(out.shape(1), bank.pieces_per_job), n_threads,
                     [&](void* memory, ptrdiff_t first, ptrdiff_t end) {

@@ -35,8 +35,8 @@ NB_MODULE(_native, module) {
              "fine_average"_a, nb::keep_alive<1, 2>())
         .def_prop_ro("pieces_per_job", &Upchannelizer::pieces_per_job)
         .def("sum_powers", &Upchannelizer::sum_powers, "held"_a, "samples"_a, "encoding"_a,
-             "first_spectrum"_a, "n_spectra"_a, "keep"_a.none(), "gains"_a, "n_pieces"_a,
-             "out"_a.noconvert(), "n_threads"_a);
+             "first_spectrum"_a, "n_spectra"_a, "keep"_a.none(), "gains"_a, "fine_gains"_a.none(),
+             "n_pieces"_a, "out"_a.noconvert(), "n_threads"_a);
     nb::class_<Regridder>(module, "Regridder")
         .def(nb::init<Sizes, Sizes, const std::string&>())
         .def("regrid", &Regridder::regrid, "sums"_a, "filters"_a, "starts"_a, "weights"_a,

@@ -33,6 +33,28 @@ public:
         bins = arena.take<Voltage>(first_bin(bank.pieces_per_job, 0));
         bin_of_lane = arena.take<int>(n_vectors * LANES);
         staged = arena.take<Voltage>(n_vectors * bank.n_pol * pitch);
+        fine_gains = arena.take<Voltage>(size_t(bank.n_pol) * (pitch - 1) / LANES * bank.n_fine);
+    }
+
+    // Lays one channel's gains (fine, pol, antenna, 2) out as `stage_strip` meets its bins.
+    void set_fine_gains(const FineTask& task, ptrdiff_t channel) {
+        const int per_word = antennas_per_word(task.held.encoding);
+        const float* gains = task.fine_gains + channel * bank.n_fine * bank.n_pol * n_antennas * 2;
+        // The Loader conjugates the bins after they are weighted.
+        const float sign = task.powers.samples.conjugate ? -1 : 1;
+        for (int fine = 0; fine < bank.n_fine; ++fine)
+            for (int pol = 0; pol < bank.n_pol; ++pol, gains += 2 * n_antennas)
+                for (int base = 0; base < n_antennas; base += LANES * per_word)
+                    for (int place = 0; place < per_word; ++place) {
+                        Voltage gain = {};
+                        for (int lane = 0; lane < LANES; ++lane) {
+                            const int antenna = base + place + lane * per_word;
+                            if (antenna >= n_antennas) break;
+                            gain.re[lane] = gains[2 * antenna];
+                            gain.im[lane] = gains[2 * antenna + 1] * sign;
+                        }
+                        gains_of(pol, base, place)[bank.slot_of_fine[fine]] = gain;
+                    }
     }
 
     int count_sets(int n_pieces) const {
@@ -54,6 +76,13 @@ public:
     }
 
 private:
+    static int antennas_per_word(int encoding) { return larger(1, 16 / part_bits(encoding)); }
+
+    // Of the antennas at `place` in the vector of words that begins with the antenna `base`.
+    Voltage* gains_of(int pol, int base, int place) const {
+        return fine_gains + ((pol * (pitch - 1) + base) / LANES + place) * bank.n_fine;
+    }
+
     // Its first Voltage is the Loader's zero.
     Voltage* row(int vector, int pol) const { return staged + (vector * bank.n_pol + pol) * pitch; }
 
@@ -87,7 +116,7 @@ private:
                      const Spectra* pieces, int n_pieces, int n_vectors) {
         const int encoding = task.held.encoding, size = part_bits(encoding) / 4;
         const int count = smaller(STRIP, n_antennas - first_antenna),
-                  per_word = larger(1, 4 / size);
+                  per_word = antennas_per_word(encoding);
         const ptrdiff_t piece_bytes = ptrdiff_t(n_times) * STRIP * size;
         for (int piece = 0; piece < n_pieces; ++piece)
             copy_strip(task, channel, pol, first_antenna, count, pieces[piece],
@@ -100,6 +129,9 @@ private:
                            count_times(pieces[piece]));
                     for (int step = 0; step < pieces[piece].count; ++step)
                         split(series + step * bank.n_fine, bins + first_bin(piece, step));
+                    if (task.fine_gains)
+                        weigh(gains_of(pol, first_antenna + base, place), pieces[piece].count,
+                              bins + first_bin(piece, 0));
                 }
                 transpose_bins(n_vectors, pol, 1 + first_antenna + base + place, per_word);
             }
@@ -193,6 +225,21 @@ private:
         transform_phase(bank.axis, bank.phase, folded, work, out - bank.phase * n_fine, idle);
     }
 
+    // Multiplies spectra by the gains of their bins. A zero gain gives zero, even from a NaN.
+    void weigh(const Voltage* gains, int n_spectra, Voltage* spectra) const {
+        const int n_fine = bank.n_fine;
+        for (int slot = 0; slot < n_fine; ++slot) {
+            const Voltage gain = gains[slot];
+            const Ints is_live = (gain.re != 0) | (gain.im != 0);
+            for (int step = 0; step < n_spectra; ++step) {
+                Voltage& x = spectra[step * n_fine + slot];
+                const Floats re = x.re * gain.re - x.im * gain.im;
+                const Floats im = x.re * gain.im + x.im * gain.re;
+                x = {(Floats)((Ints)re & is_live), (Floats)((Ints)im & is_live)};
+            }
+        }
+    }
+
     __attribute__((flatten)) void transpose_bins(int n_vectors, int pol, int first, int spacing) {
         for (int vector = 0; vector < n_vectors; ++vector) {
             Floats* out = &row(vector, pol)[first].re;
@@ -218,6 +265,7 @@ private:
     Voltage* bins;                    // a zero, and then (piece, step, slot) of those antennas
     int* bin_of_lane;                 // (set, step, turn, lane)
     Voltage* staged;                  // (set, step, turn, pol, pitch)
+    Voltage* fine_gains;              // (pol, vector of antennas, slot)
     Prefetcher idle;
 };
 
@@ -244,9 +292,11 @@ void sum_fine_powers(const Lattice& lattice, const FilterBank& bank, const FineT
         const ptrdiff_t channel = job / jobs_per_channel;
         const ptrdiff_t first_piece = job % jobs_per_channel * bank.pieces_per_job;
         const int n_own = smaller(bank.pieces_per_job, n_pieces - first_piece);
-        if (job == first || first_piece == 0)
+        if (job == first || first_piece == 0) {
             space.spatial.set_gains(loader, bank.n_pol,
                                     powers.gains + channel * powers.gain_stride);
+            if (task.fine_gains) space.set_fine_gains(task, channel);
+        }
 
         for (ptrdiff_t step = 0;; step += bank.n_steps) {
             Spectra pieces[LANES];

@@ -84,6 +84,7 @@ struct FineTask {
     PowerTask powers;
     Samples held;
     ptrdiff_t first_time, n_spectra;
+    const float* fine_gains;  // (channel, fine, pol, antenna, 2), besides `powers.gains`; or null
 };
 
 // The fine grid of a non-uniform FFT. There are always three axes; an absent one has one point.

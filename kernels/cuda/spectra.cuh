@@ -25,6 +25,16 @@ extern "C" __global__ void fold(int total, Samples held, Samples fresh, int firs
     *out = sum;
 }
 
+// spectra[channel, spectrum, value] *= gains[channel, value]. A zero gain removes a NaN too.
+extern "C" __global__ void weigh_spectra(int total, const Voltage* gains, int n_spectra,
+                                         int n_values, Voltage* spectra) {
+    Cell cell;
+    if (cell.flat >= total) return;
+    const int value = cell.peel(n_values), channel = cell.rest / n_spectra;
+    const Voltage gain = gains[(long long)channel * n_values + value];
+    spectra[cell.flat] = gain.re == 0 && gain.im == 0 ? gain : spectra[cell.flat] * gain;
+}
+
 // Copies samples and their mask to contiguous (time, channel, pol, antenna) and (time, channel).
 // The source may lie a multiple of `step` times later in the same memory: a thread takes every
 // step-th sample of an input, in order, and so overwrites only what it has read itself.

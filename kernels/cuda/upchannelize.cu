@@ -32,26 +32,36 @@ GB_INLINE void fold(const Stretch& input, int encoding, bool whole, float imagin
 
 // Writes spectra[channel, spectrum, fine, pol, antenna] for the spectra from time `first` on, as
 // complex64, or with IN_16_BITS as pairs of float16. `roots` holds exp(-2πi j / 2U).
+// With HAS_GAINS they are multiplied by gains[channel, fine, pol, antenna].
 extern "C" __global__ void __launch_bounds__(THREADS)
     upchannelize(int n_series, Samples held, Samples fresh, int first, int n_spectra,
-                 const float* window, const Voltage* roots, char* spectra) {
+                 const float* window, const Voltage* roots, const Voltage* gains, char* spectra) {
     const unsigned place = threadIdx.x % SERIES, b = INNER > 1 ? threadIdx.x / SERIES : 0;
     const unsigned series = blockIdx.x * SERIES + place;
     const bool exists = series < n_series;
     Cell cell = {series, exists ? series : 0};
     const int antenna = cell.peel(fresh.n_antennas), pol = cell.peel(fresh.n_pol);
     constexpr int VALUE_BYTES = IN_16_BITS ? 4 : 8;
-    const unsigned fine_stride = fresh.n_pol * fresh.n_antennas * VALUE_BYTES;
+    const unsigned n_inputs = fresh.n_pol * fresh.n_antennas, fine_stride = n_inputs * VALUE_BYTES;
     spectra += (long long)cell.rest * FINE * fine_stride;
     spectra += (pol * fresh.n_antennas + antenna) * VALUE_BYTES;
     const auto write = [&](unsigned k, Voltage x) {
-        char* at = spectra + (unsigned long long)((k + FINE / 2) % FINE) * fine_stride;
+        const unsigned long long fine = (k + FINE / 2) % FINE;
+        char* at = spectra + fine * fine_stride;
+        if (HAS_GAINS) {
+            const Voltage gain = gains[fine * n_inputs];
+            // A zero gain must remove a NaN too.
+            if (ENCODING == COMPLEX64 && gain.re == 0 && gain.im == 0) x = {0, 0};
+            x = x * gain;
+        }
         if (exists && IN_16_BITS) *(unsigned*)at = to_float16(x.re) + 0x10000u * to_float16(x.im);
         if (exists && !IN_16_BITS) *(Voltage*)at = x;
     };
 
     const int start = first + cell.peel(n_spectra) * FINE;
     const Stretch input(held, fresh, start, cell.rest, pol, antenna);
+    if (HAS_GAINS)
+        gains += (long long)cell.rest * FINE * n_inputs + pol * fresh.n_antennas + antenna;
     const float sign = fresh.imaginary_sign();
     Voltage folded[OUTER] = {};
     if (part_bits(ENCODING) == 4 || input.whole)

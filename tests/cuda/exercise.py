@@ -26,7 +26,8 @@ SMALL = gb.AntennaArray([[0, 0, 0], [1, 2, 0], [1, 2, 0], [0, 4, 1]], rng.normal
 def run(array, sample_format, n_times, taps=None, fused=True, precision="single", **options):
     n = len(getattr(array, "positions", array))
     values, packed = random_samples(rng, (n_times, 2, 2, n), sample_format)
-    options |= {"gains": noise(rng, 2, 2, n), "channel_width": 1e6}
+    n_gains = 2 * options["upchannelize"] if options.pop("fine_gains", False) else 2
+    options |= {"gains": noise(rng, n_gains, 2, n), "channel_width": 1e6}
     mask = np.arange(2 * n_times).reshape(-1, 2) != 3
     # Small tiles leave no slack in a buffer for an overrun to hide in.
     engine = gb.Beamformer(
@@ -117,6 +118,10 @@ if not sys.argv[1:]:
     # The upchannelizer in two passes, and in one.
     run(SMALL, "int4-real-high", 130, upchannelize=40, pfb_taps=2)
     run(SMALL, "complex", 13, upchannelize=3, pfb_taps=2)
+    # Gains for fine channels in both of those, and after cuFFT.
+    run(SMALL, "int4-real-high", 130, upchannelize=40, pfb_taps=2, fine_gains=True)
+    run(SMALL, "complex", 13, upchannelize=3, pfb_taps=2, fine_gains=True)
+    run(SMALL, "int8", 13, fused=False, upchannelize=3, fine_gains=True)
     run(SMALL, "int16", 9, time_average=4, polarization="stokes", window=rng.random(4))
     run(
         SMALL,

@@ -83,7 +83,10 @@ def sources(sass, case, architecture):
     if case in ARRAYS or "1024 directions" in case:
         found["nufft"] = specialize_nufft(plan.grid.lengths, shared_bytes)
     assert found["fused"] is not None
-    return [source(name, sizes) for name, sizes in found.items() if sizes is not None]
+    codes = [source(name, sizes) for name, sizes in found.items() if sizes is not None]
+    if found["upchannelize"] is not None:
+        codes.append(source("upchannelize", found["upchannelize"]._replace(has_gains=True)))
+    return codes
 
 
 def test_the_presets_use_the_specializations_that_are_compiled(sass):

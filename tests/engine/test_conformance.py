@@ -47,7 +47,7 @@ def random_options(rng, array):
     n_fine = pick(1, 1, 2, 4, 7)
     width = pick(0.4e6, -0.4e6)
     frequencies = 600e6 + width * np.arange(n_channels)
-    gains = noise(rng, pick(1, n_channels), n_pol, n) * (rng.random(n) < 0.9)
+    gains = noise(rng, pick(1, n_channels, n_channels * n_fine), n_pol, n) * (rng.random(n) < 0.9)
     total = n_channels * n_fine
     return frequencies if n_fine > 1 else rng.permutation(frequencies), {
         "directions": pick(

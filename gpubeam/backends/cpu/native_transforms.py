@@ -9,7 +9,7 @@ import numpy as np
 
 from gpubeam.backends.base import BackendUnavailable
 from gpubeam.backends.cpu.numpy_transforms import NumpyTransforms
-from gpubeam.backends.plan import Plan, Resources
+from gpubeam.backends.plan import Plan, Resources, are_fine
 from gpubeam.dtypes import AnyArray, BoolArray, ComplexArray, FloatArray
 from gpubeam.geometry.grid import is_smooth
 from gpubeam.weights.nufft import Nufft, oversampling
@@ -94,7 +94,11 @@ class NativeTransforms(NumpyTransforms):
         if self._upchannelizer is None:
             return super().sum_fine_powers(held, samples, encoding, span, keep, gains, out)
         n_spectra = span.stop - span.start
-        arguments = held, samples, encoding, span.start, n_spectra, keep, gains
+        fine_gains = None
+        if are_fine(gains):
+            fine_gains = gains
+            gains = self._unit_gains
+        arguments = held, samples, encoding, span.start, n_spectra, keep, gains, fine_gains
         kernel = partial(self._upchannelizer.sum_powers, *arguments)
         self._sum_in_pieces(kernel, n_spectra, out, self._upchannelizer.pieces_per_job)
 

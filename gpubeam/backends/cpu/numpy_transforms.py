@@ -7,7 +7,7 @@ import numpy as np
 import scipy.fft
 import scipy.sparse
 
-from gpubeam.backends.plan import MEAN, SEPARATE, STOKES_LINEAR, Plan
+from gpubeam.backends.plan import MEAN, SEPARATE, STOKES_LINEAR, Plan, are_fine
 from gpubeam.backends.schedule import Channels
 from gpubeam.dtypes import AnyArray, BoolArray, ComplexArray, FloatArray
 from gpubeam.samples import COMPLEX64, decode_items
@@ -43,6 +43,7 @@ class NumpyTransforms:
         self._plan, self._threads = plan, threads
         self.stores_spectra = plan.n_fine > 1  # if so, they must fit in a tile
         self._spectra = np.empty(0, np.complex64)
+        self._unit_gains = np.ones((1, plan.layout.n_pol, plan.layout.n_antennas), np.complex64)
         cells, n_cells = plan.grid.cells, np.prod(plan.grid.extents)
         # Across a few long rows, BLAS with the DFT's matrix is faster than scipy.fft.
         self._matrices = {
@@ -111,7 +112,10 @@ class NumpyTransforms:
         gains: ComplexArray,
         out: FloatArray,
     ) -> None:
-        """The same for a span of the spectra of the `held` samples followed by these."""
+        """The same for a span of the spectra of the `held` samples followed by these.
+
+        Here `gains` may also be (channel, fine, pol, antenna).
+        """
         plan = self._plan
         shape = (span.stop - span.start, samples.shape[1], plan.n_fine, *samples.shape[3:])
         if self._spectra.size < math.prod(shape):
@@ -126,6 +130,10 @@ class NumpyTransforms:
         if n_early < len(spectra):
             rest = samples[start + n_early * plan.n_fine :]
             self._upchannelize(rest, encoding, spectra[n_early:])
+        if are_fine(gains):
+            with np.errstate(all="ignore"):
+                apply_gains(spectra, gains, None)
+            gains = self._unit_gains
         self.sum_powers(spectra, COMPLEX64, False, keep, gains, out)
 
     def regrid(self, beams: FloatArray, shaping: Shaping, channels: slice) -> AnyArray:

@@ -1,6 +1,6 @@
 """Streaming on the GPU: [upchannelize] → summation → average, as steps that are replayed.
 
-Where it can, a `Chain` takes the place of the first two.
+Where it can, a `Chain` takes the place of the first two. It takes no gains for fine channels.
 Only `save`, `restore`, `counts` and a buffer that must grow wait for the device.
 """
 
@@ -27,7 +27,7 @@ from gpubeam.backends.cuda.spectra import Upchannelizer
 from gpubeam.backends.cuda.summations import FusedSummation, GeneralSummation, Summation
 from gpubeam.backends.cuda.tiling import Batch, Tiling, choose_tiling, cut_batches, cut_rows
 from gpubeam.backends.cuda.uploads import HostTables, Tables
-from gpubeam.backends.plan import Plan, Resources
+from gpubeam.backends.plan import Plan, Resources, are_fine
 from gpubeam.backends.schedule import Channels, size
 from gpubeam.dtypes import ComplexArray
 from gpubeam.weights import nufft
@@ -92,15 +92,21 @@ class CudaBackend(Backend):
         self._regridder.weights.stage(shaping)
 
     def _arrange_gains(self, gains: ComplexArray) -> HostTables:
+        """A table for each step that can take these gains."""
+        tables: HostTables = {}
+        if self._upchannelizer is not None and are_fine(gains):
+            gains, tables["upchannelizer"] = self._upchannelizer.split_gains(gains)
+        elif self._chain is not None:
+            tables["chain"] = gains
         scale = 1.0 if self._upchannelizer is None else self._upchannelizer.scale
-        tables = {"summation": self._summation.arrange_gains(gains) / np.float32(scale)}
-        return tables if self._chain is None else {**tables, "chain": gains}
+        tables["summation"] = self._summation.arrange_gains(gains) / np.float32(scale)
+        return tables
 
     def _prepare(self, gains: ComplexArray, shaping: Shaping, n_rows: int, block: Samples) -> None:
         self._gains.update(gains)
         self._regridder.update(shaping)
         longest = max(self._longest, -(-block.n_times // self.plan.n_fine))
-        is_chained = self._chain is not None and self._chain.takes(block)
+        is_chained = self._chain is not None and self._chain.takes(block) and not are_fine(gains)
         self._active_chain = self._chain if is_chained else None
         needs = longest, self._gains.places, self._regridder.weights.places, is_chained
         if needs != self._arranged_for:
@@ -201,14 +207,16 @@ class CudaBackend(Backend):
                     yield chain(stretches, keep, rows, gains, pieces, means._replace(out=None))
                     yield from self._averager(pieces, rows, channels, means)
                 return
-            samples = yield from self._upchannelizer(stretches, keep)
+            fine_gains = self._gains_of("upchannelizer", channels)
+            samples = yield from self._upchannelizer(stretches, keep, fine_gains)
         gains = self._gains_of("summation", channels)
         yield from self._summation(samples, rows, gains, pieces, channels)
         yield from self._averager(pieces, rows, channels, means)
 
     def _gains_of(self, user: str, channels: Channels) -> Any:
-        gains = self._gains.arrays[user]
-        return gains if len(gains) == 1 else gains[channels.coarse]
+        """None if the present gains have no table for this step."""
+        gains = self._gains.arrays.get(user)
+        return gains if gains is None or len(gains) == 1 else gains[channels.coarse]
 
     def counts(self) -> Any:
         if self._feeder.was_on_device:

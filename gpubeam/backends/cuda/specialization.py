@@ -60,6 +60,7 @@ class UpchannelizerSizes(NamedTuple):
     threads: int
     encoding: int
     in_16_bits: bool  # each part of a fine channel is a float16
+    has_gains: bool = False  # each fine channel is multiplied by a gain of its own
 
 
 def split_length(length: int) -> tuple[int, int] | None:

@@ -11,6 +11,7 @@ from gpubeam.backends.cuda.samples import Samples, describe_spectra
 from gpubeam.backends.cuda.specialization import UpchannelizerSizes
 from gpubeam.backends.cuda.summations import unit_roots
 from gpubeam.backends.plan import Plan
+from gpubeam.dtypes import ComplexArray
 
 LARGEST_FLOAT16 = 65000.0  # with room for rounding
 
@@ -26,7 +27,7 @@ class GeneralFilterBank:
         self._transform = Transform((plan.n_fine,))  # (channel × spectrum × pol × antenna, fine)
         self._fold, self._transpose = kernel("fold"), kernel("transpose_voltages")
 
-    def __call__(self, stretches: Stretches, spectra: Any) -> Steps:
+    def __call__(self, stretches: Stretches, gains: Any, spectra: Any) -> Steps:
         n_fine, n_inputs = self._plan.n_fine, spectra.shape[3] * spectra.shape[4]
         folded = self._transform.take(spectra.size // n_fine)
         yield self._fold(
@@ -46,6 +47,14 @@ class GeneralFilterBank:
             padded=n_inputs,
             out=spectra,
         )
+        if gains is not None:
+            yield kernel("weigh_spectra")(
+                total=spectra.size,
+                gains=gains,
+                n_spectra=stretches.n_spectra,
+                n_values=n_fine * n_inputs,
+                spectra=spectra,
+            )
 
 
 class FusedFilterBank:
@@ -60,15 +69,21 @@ class FusedFilterBank:
         self._roots = unit_roots(2 * plan.n_fine)
         self._upchannelize = kernel("upchannelize", "upchannelize", sizes)
 
-    def __call__(self, stretches: Stretches, spectra: Any) -> Steps:
+    def __call__(self, stretches: Stretches, gains: Any, spectra: Any) -> Steps:
         n_series = spectra.size // self._n_fine
-        yield self._upchannelize.on_grid(
+        upchannelize = self._upchannelize
+        if gains is not None:
+            # It is compiled apart, so that gains for coarse channels pay nothing for it.
+            sizes = self._sizes._replace(has_gains=True)
+            upchannelize = kernel("upchannelize", "upchannelize", sizes)
+        yield upchannelize.on_grid(
             -(-n_series // self._sizes.series),
             self._sizes.threads,
             n_series=n_series,
             **stretches._asdict(),
             window=self._window,
             roots=self._roots,
+            gains=gains,
             spectra=spectra.view(np.uint8),
         )
 
@@ -83,11 +98,25 @@ class Upchannelizer:
         self.snapshot_bytes = value_bytes * plan.layout.n_antennas
         self._spectra = Buffer("fine channels")  # (channel, spectrum, fine, pol, antenna)
 
-    def __call__(self, stretches: Stretches, keep: Samples) -> StepsTo[Samples]:
+    def split_gains(self, gains: ComplexArray) -> tuple[ComplexArray, ComplexArray]:
+        """Two factors of gains (channel, fine, pol, antenna): one for the summation, and its own.
+
+        The first is (channel, pol, antenna). The second has rising fine channels, and is at most 1,
+        so that they stay within float16.
+        """
+        largest = np.abs(gains).max(axis=1)
+        # Complex division overflows if the divisor is subnormal.
+        divisors = np.maximum(largest, np.finfo(np.float32).tiny)
+        rising = gains[:, ::-1] if self._plan.descending else gains
+        coarse = np.where(largest > 0, divisors, 0).astype(np.complex64)
+        return coarse, rising / divisors[:, None]
+
+    def __call__(self, stretches: Stretches, keep: Samples, gains: Any) -> StepsTo[Samples]:
+        """`gains` is None, or these channels' part of its own factor from `split_gains`."""
         fresh, n_fine = stretches.fresh, self._plan.n_fine
         shape = (fresh.n_channels, stretches.n_spectra, n_fine, fresh.n_pol, fresh.n_antennas)
         spectra = self._spectra.take(shape, self._dtype)
-        yield from self._filter(stretches, spectra)
+        yield from self._filter(stretches, gains, spectra)
         return describe_spectra(spectra, keep, self._plan.descending)
 
 
