@@ -118,6 +118,27 @@ scene_options = panel(
     ),
 )
 
+delay_options = panel(
+    "Wide arrays",
+    flag(
+        "--true-delays",
+        is_flag=True,
+        help="Delay the waves within each channel too, by their paths and by the cables of "
+        "--faults.",
+    ),
+    flag(
+        "--phase-centre",
+        type=Items(str, "ra,dec", 2),
+        help="Phase the samples to this point, as F-engines do. It needs --site, and implies "
+        "--true-delays.",
+    ),
+    flag(
+        "--centre-power",
+        type=click.FloatRange(0),
+        help="The power of a steady source at the phase centre, to calibrate on.",
+    ),
+)
+
 send_options = panel(
     "A live stream, in place of the recording",
     flag("--send", metavar="127.0.0.1:PORT", help="Send SPEAD heaps to this port."),
@@ -137,10 +158,12 @@ send_options = panel(
 @click.command("simulate", short_help="Write a recording of a dispersed burst, or send it live.")
 @output_options
 @scene_options
+@delay_options
 @send_options
 @config_option
 def command(**values: Any) -> None:
     """Write a GUPPI RAW recording of a dispersed burst, with its antenna and beam tables."""
+    from gpubeam.pipeline.phase_centre import spell
     from gpubeam.tasks.options import make_settings
     from gpubeam.tasks.simulate import RECORDING, STREAM, simulate_scene
 
@@ -159,6 +182,7 @@ def command(**values: Any) -> None:
         "burst": f"east {east:+.4f}, north {north:+.4f}, "
         f"--on {start:g},{end:g} --dm {scene.dispersion_measure:g}",
         "on the sky": files.get("target.csv"),
+        "phase centre": simulator.phase_centre and f"{spell(simulator.phase_centre)} degrees",
         "calibrator": files.get("sources.csv"),
         "faults": scene.faults
         and f"antenna{simulator.dead} pol 0 is dead, and antenna{simulator.hot} pol 1 is hot",

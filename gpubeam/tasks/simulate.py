@@ -28,6 +28,7 @@ from gpubeam.sensitivity.response import beam_width
 from gpubeam.tasks.scene import Simulator
 
 RECORDING, STREAM = "obs.0000.raw", "stream.toml"
+DEGREES_PER_HOUR = 15
 
 
 @dataclass(frozen=True, eq=False)
@@ -74,8 +75,9 @@ def _write(
         "beams.csv": format_table("beam", COSINES, beams[:, :2]),
     }
     if simulator.equatorial is not None:
-        row = "source0,{:.9f},{:.9f}".format(*simulator.equatorial)
-        tables["target.csv"] = f"name,ra (deg),dec (deg)\n{row}\n".encode()
+        tables["target.csv"] = _format_position("source0", simulator.equatorial)
+    if scene.centre_power is not None and simulator.phase_centre is not None:
+        tables["sources.csv"] = _format_position("calibrator0", simulator.phase_centre)
     if scene.calibrator is not None:
         tables["sources.csv"] = format_table(
             "calibrator", COSINES, np.array([scene.calibrator[:2]])
@@ -96,6 +98,11 @@ def _write(
         message = f"{later[0]} is of an older recording, and would be read as a part of this one"
         warnings.warn(message, stacklevel=2)
     return Simulated(simulator, files, len(beams))
+
+
+def _format_position(name: str, ra_dec: tuple[float, float]) -> bytes:
+    ra, dec = ra_dec
+    return f"name,ra (deg),dec (deg)\n{name},{ra:.9f},{dec:.9f}\n".encode()
 
 
 def _write_recording(simulator: Simulator, path: Path, progress: Progress) -> None:
@@ -129,7 +136,15 @@ def _cards(simulator: Simulator) -> dict[str, str | int | float]:
         **({"STT_OFFS": round(float(fraction), 12)} if fraction else {}),
         "PIPERBLK": SIMULATED_BLOCK,
         "OVERLAP": 0,
+        **_phase_centre_cards(simulator),
     }
+
+
+def _phase_centre_cards(simulator: Simulator) -> dict[str, float]:
+    if simulator.phase_centre is None:
+        return {}
+    ra, dec = simulator.phase_centre
+    return {"RA_PHAS": round(ra / DEGREES_PER_HOUR, 12), "DEC_PHAS": round(dec, 12)}
 
 
 def _describe_stream(simulator: Simulator) -> bytes:
@@ -144,6 +159,8 @@ def _describe_stream(simulator: Simulator) -> bytes:
     }
     if (site := simulator.site) is not None:
         options["site"] = [site.latitude, site.longitude, site.height]
+    if simulator.phase_centre is not None:
+        options["phase-centre"] = '"{:.9f},{:.9f}"'.format(*simulator.phase_centre)
     return "".join(f"{name} = {value}\n" for name, value in options.items()).encode()
 
 
