@@ -1,7 +1,7 @@
 """The FFT beamformer."""
 
 import warnings
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import cached_property
 from typing import NamedTuple
 
@@ -33,9 +33,10 @@ from gpubeam.checks import (
 from gpubeam.choices import FEEDS, POLARIZATIONS, PRECISIONS
 from gpubeam.dtypes import FloatArray, Shape
 from gpubeam.engine.base import AveragingEngine, make_layout, make_resources
+from gpubeam.engine.delay_warning import DelayCheck
 from gpubeam.engine.pointers import LatticePointer, PositionPointer, refuse_lattice_options
 from gpubeam.geometry.array import AntennaArray, as_positions
-from gpubeam.geometry.directions import as_directions
+from gpubeam.geometry.directions import as_directions, as_phase_centre, less_phase_centre
 from gpubeam.geometry.grid import BeamGrid
 from gpubeam.names import option
 from gpubeam.samples import AXES
@@ -57,6 +58,12 @@ class _Aim(NamedTuple):
     directions: FloatArray | None
     shaping: Shaping
     smearing_loss: float = 0.0
+    phase_centre: FloatArray | None = None
+
+    @property
+    def offsets(self) -> FloatArray | None:
+        """What the beams are steered by."""
+        return less_phase_centre(self.directions, self.phase_centre)
 
 
 class Beamformer(AveragingEngine):
@@ -74,6 +81,9 @@ class Beamformer(AveragingEngine):
         The channels' centres in Hz, in any order.
     directions : (n_beams, 2) or (n_beams, 3)
         East and north direction cosines, or unit vectors. None gives the FFT beams themselves.
+    phase_centre : (2,) or (3,)
+        The direction to which the F-engines have phased the samples, if they have. FFT beams are
+        then about that direction, in place of the zenith.
     window, taper
         The optimal window, applied to intensities, and the naive one, applied to voltages: a
         name, an array for the cells or the antennas, or a name or array for each axis.
@@ -82,7 +92,8 @@ class Beamformer(AveragingEngine):
     baseline_weights : (n_beams, *(2N - 1)) or (channel, n_beams, *(2N - 1))
         Beams of your own, in place of `directions`; see `fft_weights_from_baselines`.
     gains : broadcast to (channel, pol, antenna)
-        Multiply the samples. A zero removes an input, NaNs and all.
+        Multiply the samples. A zero removes an input, NaNs and all. With `upchannelize` there may
+        be a row for each fine channel instead, in the order in which those come out.
     n_pol
         Polarizations in the voltages, 1 or 2.
     polarization, feeds
@@ -151,6 +162,7 @@ class Beamformer(AveragingEngine):
         tile_bytes: int | None = None,
         sample_time: float | None = None,
         precision: str = "single",
+        phase_centre: ArrayLike | None = None,
     ) -> None:
         if isinstance(array, AntennaArray):
             grid, kind = BeamGrid(array, fft_shape), Plan
@@ -197,15 +209,28 @@ class Beamformer(AveragingEngine):
                 f"{option('taps')}; give one"
             )
 
+        self._delay_check = DelayCheck(
+            as_positions(array),
+            coarse,
+            sample_time=sample_time,
+            channel_width=width or channel_width,
+            n_fine=n_fine,
+            pfb_taps=plan.pfb_taps,
+        )
+        centre = as_phase_centre(phase_centre)
+
         # A lattice's route depends on the back end, and off a lattice the back end on the route.
         if isinstance(self._pointer, PositionPointer):
-            self._pointing = self._point(directions, has_nufft=False)
+            self._pointing = self._point(directions, centre, has_nufft=False)
         self._start(layout, resources, gains, backend)
         if isinstance(self._pointer, LatticePointer) and baseline_weights is not None:
-            self._pointing = _Aim(None, self._pointer.shaper.for_baselines(baseline_weights))
+            shaping = self._pointer.shaper.for_baselines(baseline_weights)
+            self._pointing = _Aim(None, shaping, phase_centre=centre)
         elif isinstance(self._pointer, LatticePointer):
-            self._pointing = self._point(directions, self._backend.has_nufft)
-            self._pointer.warn_of_position_loss(fine.max(), self._pointing.directions)
+            self._pointing = self._point(directions, centre, self._backend.has_nufft)
+            if directions is not None or centre is None:
+                self._pointer.warn_of_position_loss(fine.max(), self._pointing.offsets)
+        self._warn_of_delays()
 
     def _open_backend(self) -> Backend:
         name, plan, resources = self._requested_backend, self._plan, self._resources
@@ -217,22 +242,45 @@ class Beamformer(AveragingEngine):
     def _weights(self) -> Shaping:
         return self._pointing.shaping
 
-    def set_directions(self, directions: ArrayLike | None) -> None:
+    def set_directions(
+        self, directions: ArrayLike | None, *, phase_centre: ArrayLike | None = None
+    ) -> None:
         """Points every average that later blocks complete. Safe from any thread.
 
-        On the "direct" route an open average keeps what it has summed toward the old directions. If
-        their number changes, it loses those samples, as `counts` shows.
+        Without `phase_centre`, the present one stays. On the "direct" route an open average keeps
+        what it has summed toward the old directions. If their number changes, it loses those
+        samples, as `counts` shows.
         """
-        pointing = self._point(directions, self._backend.has_nufft)
-        self._backend.stage_weights(pointing.shaping)
-        self._pointing = pointing
+        centre = as_phase_centre(phase_centre)
+        take_up = self._prepare_directions(directions, centre)
+        take_up()
+        self._warn_of_delays()
 
-    def _point(self, directions: ArrayLike | None, has_nufft: bool) -> _Aim:
+    def _prepare_directions(
+        self, directions: ArrayLike | None, phase_centre: FloatArray | None
+    ) -> Callable[[], None]:
+        """Makes the weights on any thread, and gives a function that puts them to use.
+
+        A GPU keeps only the latest set ready for upload, so prepare one set at a time.
+        """
+        centre = self._pointing.phase_centre if phase_centre is None else phase_centre
+        pointing = self._point(directions, centre, self._backend.has_nufft)
+        self._backend.stage_weights(pointing.shaping)
+
+        def take_up() -> None:
+            self._pointing = pointing
+
+        return take_up
+
+    def _point(
+        self, directions: ArrayLike | None, centre: FloatArray | None, has_nufft: bool
+    ) -> _Aim:
         vectors = None if directions is None else as_directions(directions)
-        shaping = self._pointer.point(vectors, has_nufft)
-        if vectors is None or self._plan.late_average == self._plan.channel_average:
-            return _Aim(vectors, shaping)
-        loss = self._pointer.smearing_loss(self._channel_groups, vectors)
+        offsets = less_phase_centre(vectors, centre)
+        shaping = self._pointer.point(offsets, has_nufft)
+        if offsets is None or self._plan.late_average == self._plan.channel_average:
+            return _Aim(vectors, shaping, phase_centre=centre)
+        loss = self._pointer.smearing_loss(self._channel_groups, offsets)
         if loss > MAX_SILENT_SMEARING:
             warnings.warn(
                 f"averaging {self._plan.channel_average} channels before regridding loses up to "
@@ -241,7 +289,7 @@ class Beamformer(AveragingEngine):
                 RuntimeWarning,
                 stacklevel=3,
             )
-        return _Aim(vectors, shaping, loss)
+        return _Aim(vectors, shaping, loss, centre)
 
     @property
     def path(self) -> str:
@@ -280,6 +328,22 @@ class Beamformer(AveragingEngine):
         """The worst share of a source's power that `average_first` loses."""
         return self._pointing.smearing_loss
 
+    @property
+    def delay_loss(self) -> float:
+        """The worst share of a source's power that is lost to the delay across the array.
+
+        It needs the channels' width: `sample_time`, `channel_width`, or a spacing of up to 2 MHz.
+        For FFT beams it needs one of the first two, and is for a source 37° from the zenith.
+        """
+        pointing = self._pointing
+        if pointing.directions is None and pointing.phase_centre is not None:
+            return 0.0
+        return self._delay_check.loss(pointing.offsets)
+
+    def _warn_of_delays(self) -> None:
+        cure = f"use a larger {option('upchannelize')}, and {option('channel_average')} after it"
+        self._delay_check.warn(self.delay_loss, cure)
+
     @cached_property
     def regridding_error(self) -> float:
         """The worst error that `taps` leaves in a beam's response, as a share of its peak."""
@@ -309,7 +373,7 @@ class Beamformer(AveragingEngine):
     def _restore_stream(self, saved: Carry) -> None:
         super()._restore_stream(saved)
         if self.regridding == "nufft" and not self._backend.has_nufft:
-            shaping = self._pointer.point(self._pointing.directions, has_nufft=False)
+            shaping = self._pointer.point(self._pointing.offsets, has_nufft=False)
             self._pointing = self._pointing._replace(shaping=shaping)
 
 

@@ -1,4 +1,7 @@
-"""How a `Beamformer` turns directions into weights: on a lattice, or for plain positions."""
+"""How a `Beamformer` turns directions into weights: on a lattice, or for plain positions.
+
+Where the samples are phased, the directions here are less the phase centre.
+"""
 
 import warnings
 
@@ -13,6 +16,7 @@ from gpubeam.weights.shaping import Shaper, Shaping
 from gpubeam.weights.windows import Aperture, Window
 
 MAX_SILENT_LOSS = 0.01
+MOST_TRIED = 400  # directions, for the loss from the antennas' positions
 
 
 class LatticePointer:
@@ -27,12 +31,15 @@ class LatticePointer:
     def smearing_loss(self, groups: FloatArray, directions: FloatArray) -> float:
         return channels.smearing_loss(self.shaper.aperture, groups, directions)
 
-    def warn_of_position_loss(self, frequency: float, directions: FloatArray | None) -> None:
+    def warn_of_position_loss(self, frequency: float, offsets: FloatArray | None) -> None:
         array = self.shaper.aperture.array
         if not array.residuals.any():
             return
-        some = None if directions is None else directions[:: -(-len(directions) // 400)]
-        if (loss := array.position_loss(frequency, some)) > MAX_SILENT_LOSS:
+        if offsets is None:
+            loss = array.position_loss(frequency)
+        else:
+            loss = array._position_loss(frequency, offsets[:: -(-len(offsets) // MOST_TRIED)])
+        if loss > MAX_SILENT_LOSS:
             worst = np.linalg.norm(array.residuals, axis=1).max()
             warnings.warn(
                 f"the antennas lie up to {worst:.3g} m from their cells, which loses up to "

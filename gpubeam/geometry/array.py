@@ -146,8 +146,11 @@ class AntennaArray:
         It is the worst over `directions`, by default the whole sky.
         """
         sky = direction_tiling(0.1) if directions is None else as_directions(directions)
-        hertz = as_frequency(frequency)
-        kept = [steering_vectors(self._residuals, hertz, s[None]).mean() for s in sky]
+        return self._position_loss(as_frequency(frequency), sky)
+
+    def _position_loss(self, hertz: float, offsets: FloatArray) -> float:
+        """For directions less any phase centre."""
+        kept = [steering_vectors(self._residuals, hertz, s[None]).mean() for s in offsets]
         return max(0.0, float(1 - np.abs(kept).min() ** 2))
 
     def __repr__(self) -> str:

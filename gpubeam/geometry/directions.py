@@ -60,6 +60,19 @@ def as_direction(direction: ArrayLike, name: str) -> FloatArray:
     return vectors.reshape(3)
 
 
+def as_phase_centre(direction: ArrayLike | None) -> FloatArray | None:
+    return None if direction is None else as_direction(direction, "phase_centre")
+
+
+def less_phase_centre(
+    directions: FloatArray | None, phase_centre: FloatArray | None
+) -> FloatArray | None:
+    """What is left to steer, in samples that are phased already. They are no unit vectors."""
+    if directions is None or phase_centre is None:
+        return directions
+    return directions - phase_centre
+
+
 def with_up(cosines: FloatArray) -> FloatArray:
     """(..., 3) from (..., 2); up is zero past the horizon."""
     up = np.sqrt(np.maximum(0, 1 - (cosines**2).sum(axis=-1, keepdims=True)))

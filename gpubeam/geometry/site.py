@@ -53,15 +53,27 @@ def is_earth_centred(positions: FloatArray) -> bool:
     )
 
 
-def local_positions(site: Site, earth_centred: FloatArray) -> FloatArray:
-    """Metres east, north and up from the site, for ITRF positions (n, 3)."""
+def _local_frame(site: Site) -> tuple[FloatArray, FloatArray]:
+    """The site's ITRF position, and the unit vectors (3, 3) of its east, north and up."""
     latitude, longitude = np.radians([site.latitude, site.longitude])
     east = np.array([-np.sin(longitude), np.cos(longitude), 0])
     up = np.array([*np.cos(latitude) * np.array([east[1], -east[0]]), np.sin(latitude)])
     squashed = (1 - FLATTENING) ** 2
     normal = EQUATORIAL_RADIUS / np.sqrt(1 - (1 - squashed) * up[2] ** 2)
     origin = up * (normal * np.array([1, 1, squashed]) + site.height)
-    local: FloatArray = (earth_centred - origin) @ np.stack([east, np.cross(up, east), up]).T
+    return origin, np.stack([east, np.cross(up, east), up])
+
+
+def earth_centred_positions(site: Site, local: FloatArray) -> FloatArray:
+    """ITRF metres, for positions (..., 3) east, north and up from the site."""
+    origin, axes = _local_frame(site)
+    return origin + local @ axes
+
+
+def local_positions(site: Site, earth_centred: FloatArray) -> FloatArray:
+    """Metres east, north and up from the site, for ITRF positions (n, 3)."""
+    origin, axes = _local_frame(site)
+    local: FloatArray = (earth_centred - origin) @ axes.T
     if (distance := np.linalg.norm(local.mean(axis=0))) > MAX_DISTANCE:
         raise ValueError(
             f"the Earth-centred positions lie {distance / 1e3:,.0f} km from the site; "

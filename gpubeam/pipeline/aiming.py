@@ -5,7 +5,6 @@ from collections.abc import Callable
 from concurrent.futures import Future, ThreadPoolExecutor
 from typing import Any, NamedTuple
 
-from gpubeam.engine.directions_ahead import prepare_directions
 from gpubeam.io.outputs.stored import Pointing
 from gpubeam.pipeline.pointing import Pointer, above_horizon
 
@@ -36,7 +35,8 @@ class Aimer:
 
     def _work_out(self, row: int) -> _Prepared:
         pointing = self._pointer.at(row)
-        take_up = prepare_directions(self._engine, above_horizon(pointing.directions))
+        directions = above_horizon(pointing.directions)
+        take_up = self._engine._prepare_directions(directions, pointing.phase_centre)
         return _Prepared(pointing, take_up)
 
     def aim(self, row: int) -> Pointing:

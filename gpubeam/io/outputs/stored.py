@@ -59,6 +59,9 @@ class Heading:
     split_products: bool = False
     telescope_id: int | None = None
     stretch: int | None = None  # its number, if the output rolls over
+    feeds: str | None = None  # "linear" or "circular", if that is known
+    # For voltage beams: metres east, north and up of the site, of the point whose wave they give.
+    reference_point: FloatArray | None = None
 
     @property
     def start(self) -> Instant | None:
@@ -95,6 +98,7 @@ class Pointing(NamedTuple):
     start: float  # s from the recording's first sample
     directions: FloatArray  # (beam, 3); a source that has set is below the horizon
     is_recorded: bool  # false while the beams are where the heading says
+    phase_centre: FloatArray | None = None  # its direction, if the samples are phased
 
 
 class OutputRows(NamedTuple):
