@@ -22,6 +22,8 @@ if TYPE_CHECKING:
 @options.array_options
 @options.recording_options
 @options.beam_options
+@options.steering_options
+@options.phase_centre_option(panel="Steering")
 def command(**values: Any) -> None:
     """Show a configuration's FFT size, beam width, aliases, memory and data rates.
 
@@ -38,7 +40,7 @@ def command(**values: Any) -> None:
 
     settings = make_settings(PlanSettings, "plan", values)
     recording, array, beams = settings.recording, settings.array, settings.beams
-    plan = forecast(recording, array, settings.description, beams)
+    plan = forecast(settings)
     facts = {
         "array": f"{plan.array.n_antennas:,} antennas on {format_shape(plan.array.shape)} cells"
         if plan.fft_shape
@@ -58,6 +60,11 @@ def command(**values: Any) -> None:
         )
     if beams.directions is not None:
         facts["regridding"] = plan.regridding
+    if plan.phase_centre is not None:
+        facts["phase centre"] = plan.phase_centre
+    if plan.how_delayed is not None:
+        facts["true delays"] = plan.how_delayed
+    facts["delay loss"] = _describe_delay_loss(plan)
     if plan.pointing_seconds is not None:
         facts["tracking"] = f"a new pointing every {plan.pointing_seconds:.3g} s"
     if array.site is not None:
@@ -78,6 +85,13 @@ def command(**values: Any) -> None:
         size = format_bytes(plan.output_rate * plan.duration)
         facts["output size"] = f"{size} for the {plan.duration:.3g} s of {recording}"
     print_facts(facts)
+
+
+def _describe_delay_loss(plan: "Forecast") -> str:
+    from gpubeam.weights.delays import MOST_SILENT_LOSS
+
+    loss = f"up to {plan.delay_loss:.1%} of a source's power"
+    return f"{loss}; {plan.delay_cure}" if plan.delay_loss > MOST_SILENT_LOSS else loss
 
 
 def _describe_beams(plan: "Forecast") -> dict[str, str]:

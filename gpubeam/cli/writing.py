@@ -51,9 +51,23 @@ def _describe(summary: "Summary", files: str) -> dict[str, str]:
         "output": f"{files}, {format_shape(summary.shape)}",
         "back end": f"{summary.backend}{path}{ranks}",
         "regridding": summary.regridding,
+        **_describe_steering(summary),
         "speed": f"{data:.3g} s of data in {wall:.3g} s, {data / wall:.3g} times real time",
         **describe_losses(summary.tally),
         "clipped": None if summary.n_clipped is None else f"{summary.n_clipped:,} values",
         "left over": f"{summary.n_left_over:,} samples, too few for another average",
     }
     return {name: fact for name, fact in facts.items() if fact is not None}
+
+
+def _describe_steering(summary: "Summary") -> dict[str, str | None]:
+    from gpubeam.pipeline import phase_centre
+
+    facts = {"true delays": summary.true_delays}
+    if summary.phase_centre is not None:
+        facts["phase centre"] = phase_centre.describe(
+            summary.phase_centre, is_from_header=summary.phase_centre_is_from_header
+        )
+    if summary.pointing_interval is not None:
+        facts["tracking"] = f"a new pointing every {summary.pointing_interval:.3g} s"
+    return facts

@@ -1,5 +1,6 @@
 """The stage that forms beam powers, from a `Beamformer` and its settings."""
 
+import math
 import warnings
 from pathlib import Path
 from typing import Any
@@ -9,10 +10,10 @@ import numpy as np
 from gpubeam.backends.plan import channel_unit
 from gpubeam.dtypes import AnyArray, IntArray
 from gpubeam.engine.beamformer import Beamformer
+from gpubeam.io.recordings.recording import Recording
 from gpubeam.io.tables.arrays import load_array
 from gpubeam.names import option
 from gpubeam.pipeline.inputs import Input
-from gpubeam.pipeline.pointing import longest_pointing
 from gpubeam.pipeline.settings import (
     BeamSettings,
     MachineSettings,
@@ -20,8 +21,11 @@ from gpubeam.pipeline.settings import (
     names_a_file,
     warn_of_given,
 )
-from gpubeam.pipeline.stage import Stage, is_all_masked, machine_arguments
+from gpubeam.pipeline.stage import Stage, is_all_masked, machine_arguments, without_delay_warnings
+from gpubeam.pipeline.true_delays import choose_fine_channels, has_short_cables
 from gpubeam.weights.channels import fine_frequencies, sampled_width, signed_width, warn_of_gaps
+
+ZENITH = (0.0, 0.0)  # stands for a phase centre until the time is known
 
 
 def smallest_share(n_channels: int, settings: BeamSettings) -> int:
@@ -39,6 +43,12 @@ def load_window(name: str, choice: WindowChoice) -> Any:
     return items[0] if len(items) == 1 else items
 
 
+def _width_of_samples(recording: Recording) -> float:
+    """Hz that a channel's samples span. It is negative in a falling band."""
+    first, last = recording.frequencies[[0, -1]]
+    return math.copysign(1 / recording.sample_time, last - first)
+
+
 class BeamStage(Stage):
     engine: Beamformer
 
@@ -49,7 +59,7 @@ class BeamStage(Stage):
         machine: MachineSettings,
         channels: slice = slice(None),
     ) -> None:
-        super().__init__(source, machine, channels, settings.directions)
+        super().__init__(source, machine, channels, settings)
         recording, antennas, n_fine = source.recording, source.antennas, settings.upchannelize
         self._settings = settings
         self.samples_per_row = settings.time_average * n_fine
@@ -63,40 +73,62 @@ class BeamStage(Stage):
         is_plain = antennas.use_plain_positions("the beams are formed exactly, without an FFT")
         # From the whole band, since a share of one channel has no sense of its own.
         width = signed_width(recording.frequencies, recording.channel_width) if n_fine > 1 else None
-        self.engine = Beamformer(
-            antennas.positions if is_plain else antennas.array,
-            recording.frequencies[self.channels],
-            directions=self.first_directions(),
-            window=load_window("window", settings.window),
-            taper=load_window("taper", settings.taper),
-            taps=settings.taps,
-            baseline_weights=self._load_baseline_weights(),
-            gains=None if source.gains is None else source.gains[self.channels],
-            polarization=settings.polarization,
-            feeds=settings.feeds or recording.feeds or "linear",
-            time_average=settings.time_average // self.pointings_per_row,
-            channel_average=settings.channel_average,
-            average_first=settings.average_first,
-            upchannelize=n_fine,
-            pfb_taps=settings.pfb_taps,
-            precision=settings.precision,
-            channel_width=width,
-            sample_time=recording.sample_time,
-            fft_shape=settings.fft_shape,
-            **recording.layout,
-            **machine_arguments(machine),
-        )
+        time_average = settings.time_average // self.pointings_per_row
+        finer = choose_fine_channels(source, settings, self.pointer, time_average)
+        self.delay_loss, self.delay_cure = finer.loss, finer.cure
+        engine_width = width
+        if finer.factor > 1:
+            self.how_delayed = f"by {finer.factor} fine channels in each"
+            engine_width = width or _width_of_samples(recording)
+        self._fine_offsets: FloatArray = np.zeros(1)  # Hz from a channel's centre
+        if engine_width is not None:
+            own_width = signed_width(recording.frequencies[self.channels], engine_width)
+            sampled = sampled_width(own_width, recording.sample_time)
+            self._fine_offsets = fine_frequencies(np.zeros(1), n_fine * finer.factor, sampled)
+        with without_delay_warnings():
+            self.engine = Beamformer(
+                antennas.positions if is_plain else antennas.array,
+                recording.frequencies[self.channels],
+                directions=self.first_directions(),
+                phase_centre=None if source.phase_centre is None else ZENITH,
+                window=load_window("window", settings.window),
+                taper=load_window("taper", settings.taper),
+                taps=settings.taps,
+                baseline_weights=self._load_baseline_weights(),
+                gains=self._engine_gains(source),
+                polarization=settings.polarization,
+                feeds=self.feeds or "linear",
+                time_average=time_average // finer.factor,
+                channel_average=settings.channel_average * finer.factor,
+                average_first=finer.average_first,
+                upchannelize=n_fine * finer.factor,
+                pfb_taps=settings.pfb_taps,
+                precision=settings.precision if n_fine > 1 else "single",
+                channel_width=engine_width,
+                sample_time=recording.sample_time,
+                fft_shape=settings.fft_shape,
+                **recording.layout,
+                **machine_arguments(machine),
+            )
         self._warn_of_unused()
         self._find_frequencies(width)
         self.row_shape = (len(self.frequencies), *self.engine.output_shape(0)[2:])
         self._n_masked_in_a_row = self._n_open_pointings = 0
 
+    def _engine_gains(self, source: Input) -> Any:
+        """A row for each fine channel, if there are any and the gains tell them apart."""
+        within = source.gains_within
+        if within is None or len(self._fine_offsets) == 1 or has_short_cables(source):
+            return super()._engine_gains(source)
+        gains = within.at(self._fine_offsets, self.channels)
+        return gains.reshape(-1, *gains.shape[2:])
+
     def _count_pointings(self) -> int:
         """How many times to repoint within one average, so that no source leaves its beam."""
-        if self.pointer is None or not self.pointer.is_tracking:
+        if self.pointer is None or not self.pointer.is_moving:
             return 1
         average = self._settings.time_average
-        fewest = self.time_step / longest_pointing(self.source)
+        fewest = self.time_step / self.pointer.longest_within_a_row()
         return next(
             (n for n in range(int(np.ceil(fewest)), min(average, 10**6)) if average % n == 0),
             average,

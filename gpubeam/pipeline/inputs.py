@@ -8,6 +8,7 @@ from pathlib import Path
 import numpy as np
 
 from gpubeam.calibration.gains import Calibration
+from gpubeam.calibration.within import GainsWithin
 from gpubeam.checks import check_mask
 from gpubeam.dtypes import AnyArray, FloatArray
 from gpubeam.geometry.array import AntennaArray, as_positions, off_lattice
@@ -64,6 +65,7 @@ class Input:
     phase_error: FloatArray | None = None  # (channel, pol) of the gains
     doubt_of_gains: str | None = None
     phase_centre: PhaseCentre | None = None
+    gains_within: GainsWithin | None = None  # how `gains` change across a channel, if that is known
 
     def with_gains(self, given: Path | Calibration) -> "Input":
         antennas = self.antennas
@@ -76,6 +78,7 @@ class Input:
             weights=gains.weights,
             phase_error=gains.phase_error,
             doubt_of_gains=gains.doubt,
+            gains_within=gains.within,
         )
 
 

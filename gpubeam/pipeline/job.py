@@ -51,6 +51,11 @@ class Summary:
     signal_number: int  # that stopped the work, or 0
     n_ranks: int
     rank: int = 0  # of this process
+    phase_centre: tuple[float, float] | None = None  # ICRS degrees, if the samples were phased
+    phase_centre_is_from_header: bool = False
+    pointing_interval: float | None = None  # s, if the beams followed the sky
+    true_delays: str | None = None  # how they were applied, if one phase a channel did not do
+    delay_loss: float = 0.0  # the most that delays within a channel still lost of a source's power
 
 
 class Job:
@@ -119,6 +124,7 @@ class Job:
         self, stage: Stage, destination: Destination, output: Output, seconds: float
     ) -> Summary:
         used = output.n_rows * stage.samples_per_row + stage.lead_in if output.n_rows else 0
+        centre = stage.source.phase_centre
         return Summary(
             files=self._files,
             shape=(output.n_rows, *stage.row_shape),
@@ -133,6 +139,11 @@ class Job:
             has_reader=output.has_reader,
             signal_number=self._stop.signal_number if self._is_stopped else 0,
             n_ranks=self._ranks.size,
+            phase_centre=None if centre is None else centre.ra_dec,
+            phase_centre_is_from_header=centre is not None and centre.is_from_header,
+            pointing_interval=stage.pointing_interval,
+            true_delays=stage.how_delayed,
+            delay_loss=stage.delay_loss,
         )
 
     def _open_stage(self, make_stage: MakeStage, wants_lattice: bool, cleanup: ExitStack) -> Stage:
@@ -153,6 +164,7 @@ class Job:
         with ranks.together():
             stage = make_stage(source, ranks.share_machine(settings.machine), ranks)
             warn_of_other_machine(settings.machine, stage.engine.backend)
+            stage.warn_of_delay_loss()
             needed, n_samples = stage.samples_per_row + stage.lead_in, source.recording.n_samples
             if n_samples is not None and n_samples < needed:
                 raise ValueError(
@@ -176,6 +188,7 @@ class Job:
             "n_channels": recording.layout.n_channels,
             "sample_time": recording.sample_time,
             "channel_width": recording.channel_width,
+            "feeds": stage.feeds or "linear",
             "backend": stage.engine.backend,
             "fft_shape": getattr(stage.engine, "fft_shape", None),
             "recording": recording.paths,

@@ -37,8 +37,13 @@ class PhaseCentre:
         return sky_directions(self.site, [self.ra_dec], start, seconds)[..., 0, :]
 
     def describe(self) -> str:
-        origin = ", from the recording's header" if self.is_from_header else ""
-        return f"{spell(self.ra_dec)} degrees{origin}"
+        return describe(self.ra_dec, is_from_header=self.is_from_header)
+
+
+def describe(ra_dec: tuple[float, float], *, is_from_header: bool) -> str:
+    """For a summary."""
+    origin = ", from the recording's header" if is_from_header else ""
+    return f"{spell(ra_dec)} degrees{origin}"
 
 
 def spell(ra_dec: tuple[float, float]) -> str:

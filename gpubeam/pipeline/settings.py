@@ -117,6 +117,7 @@ class BurstSettings:
     off: tuple[float, float] | None = None
     dispersion_measure: float = 0.0  # pc / cm³
     guess: tuple[float, float] | None = None  # direction cosines
+    search_radius: float | None = None  # degrees around the guess or the phase centre
     phase_error: float = 0.0  # radians rms, of each antenna
     refine: bool = False  # the arrival, the width and the dispersion measure
 
@@ -151,6 +152,7 @@ class InfoSettings:
 @dataclass(frozen=True)
 class PlanSettings(InfoSettings):
     beams: BeamSettings = BeamSettings()
+    phase_centre: tuple[float, float] | str | None = None
 
 
 @dataclass(frozen=True)
@@ -185,6 +187,9 @@ class Scene:
     period: float | None = None  # s after which the burst comes again, as a pulsar's does
     calibrator: tuple[float, float, float] | None = None  # direction cosines, and power
     faults: bool = False  # unknown cables, a dead input, a hot input and a blip of interference
+    true_delays: bool = False  # each input gets a wave at its own time, even within a channel
+    phase_centre: tuple[float, float] | str | None = None  # degrees; it implies true delays
+    centre_power: float | None = None  # of a steady source at the phase centre
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -1,10 +1,12 @@
 """An engine as the pipeline drives it: its channels, its rows' times and its pointing."""
 
 import math
+import warnings
 from abc import ABC, abstractmethod
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import asdict, replace
 from functools import cached_property
-from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -12,14 +14,16 @@ import numpy as np
 from gpubeam.backends.cpu.conveyor import Conveyor
 from gpubeam.checks import is_on_device
 from gpubeam.dtypes import AnyArray, BoolArray, FloatArray, IntArray, Shape
+from gpubeam.engine.delay_warning import DelayWarning
 from gpubeam.geometry.sky import turn_with_the_sky
 from gpubeam.io.outputs.stored import Heading, OutputRows, Pointing, StoredBeams
 from gpubeam.io.tables.vectors import DirectionTable
 from gpubeam.pipeline.aiming import Aimer
 from gpubeam.pipeline.inputs import Input
 from gpubeam.pipeline.pointing import Pointer
-from gpubeam.pipeline.settings import MachineSettings, warn_of_given
+from gpubeam.pipeline.settings import BeamSettings, MachineSettings, warn_of_given
 from gpubeam.weights.channels import stored_precision
+from gpubeam.weights.delays import MOST_SILENT_LOSS
 
 MOST_TRACK_POINTS = 2**16  # for all the beams in one block
 POINTINGS_PER_POINT = 4  # on a track, between which a beam loses at most 5%
@@ -39,6 +43,14 @@ def warn_of_other_machine(machine: MachineSettings, backend: str) -> None:
     unused = {"cuda": ["threads"], "native": ["device", "self_check"]}
     names = unused.get(backend, ["device", "self_check", "fused"])
     warn_of_given(machine, f"the back end is {backend}", *names)
+
+
+@contextmanager
+def without_delay_warnings() -> Iterator[None]:
+    """For building an engine. Its stage also knows the cables, and where the beams will go."""
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", DelayWarning)
+        yield
 
 
 def is_all_masked(mask: Any) -> bool:
@@ -70,6 +82,11 @@ class Stage(ABC):
     dtype: Any = np.float32
     samples_per_row = 1
     lead_in = 0  # samples that a filter bank needs before its first spectrum
+    lookahead = 0  # samples that the engine needs after a row, before it gives that row
+    delay_loss = 0.0  # of a source's power, from delays within a channel
+    delay_cure = ""
+    how_delayed: str | None = None  # if true delays are applied
+    reference_point: FloatArray | None = None  # of voltage beams
     wants_pulses = True  # whether the flagger should keep bright ones from the sky
     pointings_per_row = 1  # the engine's own rows in each of the output's
 
@@ -78,14 +95,20 @@ class Stage(ABC):
         source: Input,
         machine: MachineSettings,
         channels: slice,
-        directions: Path | DirectionTable | None = None,
+        settings: BeamSettings | None = None,
     ) -> None:
         self.source = source
         self.machine = machine
         self.channels = slice(*channels.indices(source.recording.layout.n_channels)[:2])
         n_channels = self.channels.stop - self.channels.start
         self.layout = replace(source.recording.layout, n_channels=n_channels)  # of its own blocks
-        self.pointer = None if directions is None else Pointer(directions, source)
+        self.pointer = None
+        if settings is not None and settings.directions is not None:
+            self.pointer = Pointer(settings.directions, source, settings.pointing_interval)
+        if settings is not None and not (self.pointer and self.pointer.is_moving):
+            warn_of_given(settings, "no beam follows the sky", "pointing_interval")
+        stated_feeds = None if settings is None else settings.feeds
+        self.feeds = stated_feeds or source.recording.feeds
         self._aimer: Aimer | None = None
         self._pointing: Pointing | None = None
         self._track: _TrackPoints | None = None  # the latest that was asked for
@@ -118,10 +141,12 @@ class Stage(ABC):
         return self.samples_per_row * self.source.recording.sample_time
 
     def first_directions(self) -> FloatArray | None:
-        """To build the engine with. Sources on the sky have none until the time is known."""
-        if self.pointer is None or self.pointer.targets.directions is not None:
-            return None if self.pointer is None else self.pointer.targets.directions
-        return np.tile([0.0, 0.0, 1.0], (len(self.pointer.targets), 1))
+        """To build the engine with. Beams that move have none until the time is known."""
+        if self.pointer is None:
+            return None
+        if self.pointer.is_moving:
+            return np.tile([0.0, 0.0, 1.0], (len(self.pointer.targets), 1))
+        return self.pointer.targets.directions
 
     def begin(self) -> None:
         """Points the beams. Call it once the recording knows when it starts."""
@@ -132,7 +157,24 @@ class Stage(ABC):
             self._aimer = Aimer(self.pointer, self.engine)
             self._pointing = self.pointer.at(0)
             self.pointer.warn_of_setting(self._pointing)
-            self._next_pointing = 0 if self.pointer.is_tracking else math.inf
+            self._next_pointing = 0 if self.pointer.is_moving else math.inf
+
+    @property
+    def pointing_interval(self) -> float | None:
+        """Seconds between pointings, if the beams follow the sky."""
+        if self.pointer is None or not self.pointer.is_moving:
+            return None
+        row_seconds = self.time_step / self.pointings_per_row
+        return self.pointer.count_rows(row_seconds) * row_seconds
+
+    def warn_of_delay_loss(self) -> None:
+        if self.delay_loss > MOST_SILENT_LOSS:
+            warnings.warn(
+                f"the delays across the array are a large part of a sample, so beams lose up to "
+                f"{self.delay_loss:.1%} of a source's power; {self.delay_cure}",
+                DelayWarning,
+                stacklevel=2,
+            )
 
     def directions_during(self, start: float, end: float) -> FloatArray | None:
         """Points along the beams' tracks between two times near the present, from any one thread.
@@ -161,16 +203,19 @@ class Stage(ABC):
 
     def set_gains(self, source: Input) -> None:
         """Takes up the same input with other gains."""
-        assert source.gains is not None
-        self.engine.set_gains(source.gains[self.channels])
+        self.engine.set_gains(self._engine_gains(source))
         self.source = source
+
+    def _engine_gains(self, source: Input) -> Any:
+        return None if source.gains is None else source.gains[self.channels]
 
     def set_targets(self, targets: DirectionTable) -> None:
         """They hold from the next row that begins."""
         assert self.pointer is not None and self._aimer is not None
         self._aimer.rest()
         self.pointer.take_up(targets)
-        n_begun = -(-max(0, self._n_samples - self.lead_in) // self.samples_per_row)
+        n_used = max(0, self._n_samples - self.lead_in - self.lookahead)
+        n_begun = -(-n_used // self.samples_per_row)
         self._next_pointing = min(self._next_pointing, n_begun * self.pointings_per_row)
         self._prepare_next_pointing()
 
@@ -181,11 +226,12 @@ class Stage(ABC):
             self._pointing = self._aimer.aim(self._n_own_rows)
             step = self.pointer.rows_per_pointing
             following = (self._n_own_rows // step + 1) * step
-            self._next_pointing = following if self.pointer.is_tracking else math.inf
+            self._next_pointing = following if self.pointer.is_moving else math.inf
         return self._next_pointing_sample() - self._n_samples
 
     def _next_pointing_sample(self) -> float:
-        return self._next_pointing * (self.samples_per_row // self.pointings_per_row) + self.lead_in
+        samples_per_own_row = self.samples_per_row // self.pointings_per_row
+        return self._next_pointing * samples_per_own_row + self.lead_in + self.lookahead
 
     def _prepare_next_pointing(self) -> None:
         end = self.source.recording.n_samples or math.inf
@@ -225,6 +271,10 @@ class Stage(ABC):
         times = centres * self.source.recording.sample_time
         return OutputRows(values, counts, times, self._pointings_of(len(values), pointing))
 
+    def drain(self) -> OutputRows | None:
+        """The rows that an engine with a `lookahead` still owes, once the samples have ended."""
+        return None
+
     def _pointings_of(self, n_rows: int, latest: Pointing | None) -> tuple[Pointing, ...]:
         """Those that have served since the last block that completed a row."""
         serving = self._serving
@@ -261,7 +311,16 @@ class Stage(ABC):
             sources=pointer.targets.sources if pointer else None,
         )
         precision = stored_precision(recording.frequencies)
-        return Heading(empty, self.channel_width, precision, delay, equatorial, self.n_averaged)
+        return Heading(
+            beams=empty,
+            channel_width=self.channel_width,
+            frequency_precision=precision,
+            delay=delay,
+            equatorial=equatorial,
+            n_averaged=self.n_averaged,
+            feeds=self.feeds,
+            reference_point=self.reference_point,
+        )
 
     @property
     def n_averaged(self) -> int:

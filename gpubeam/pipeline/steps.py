@@ -5,6 +5,7 @@ samples, or regroup them in time. `choose_steps` lists in order those that work 
 `choose_flagging_steps` those that follow, and work where the engine does.
 """
 
+import math
 from collections.abc import Callable, Iterator
 from functools import partial
 from typing import Any, NamedTuple
@@ -15,10 +16,11 @@ from gpubeam.backends.cpu.conveyor import Conveyor
 from gpubeam.checks import is_on_device, to_host
 from gpubeam.dtypes import AnyArray, BoolArray, FloatArray, IntArray
 from gpubeam.engine.flagger import Flagger
+from gpubeam.geometry.array import steering_vectors
 from gpubeam.names import option
 from gpubeam.pipeline.inspection import FirstSamples, inspected_length
 from gpubeam.pipeline.misreading import warn_if_misread
-from gpubeam.pipeline.pointing import above_horizon
+from gpubeam.pipeline.pointing import above_horizon, longest_pointing
 from gpubeam.pipeline.stage import Stage, is_all_masked
 from gpubeam.samples import Layout
 
@@ -184,15 +186,22 @@ def flag(blocks: Blocks, stage: Stage, burst: KnownBurst | None) -> Blocks:
     )
     gains: AnyArray | None = None
     directions: FloatArray | None = None
+    unphased_until = -math.inf  # s
     for block in blocks:
         if is_all_masked(block.keep):
             yield block
             continue
+        span = block.times.start * recording.sample_time, block.times.stop * recording.sample_time
         latest = stage.source.gains  # A live run may take up new ones.
-        if latest is not None and latest is not gains:
+        if keeps_pulses and stage.source.phase_centre is not None:
+            if latest is not gains or span[1] > unphased_until:
+                gains = latest
+                length = max(span[1] - span[0], longest_pointing(stage.source))
+                unphased_until = span[0] + length
+                flagger.set_gains(_unphasing_gains(stage, span[0] + length / 2))
+        elif latest is not None and latest is not gains:
             gains = latest
             flagger.set_gains(gains[stage.channels])
-        span = block.times.start * recording.sample_time, block.times.stop * recording.sample_time
         present = stage.directions_during(*span) if keeps_pulses else None
         if present is not None and present is not directions:
             directions = present
@@ -205,3 +214,13 @@ def flag(blocks: Blocks, stage: Stage, burst: KnownBurst | None) -> Blocks:
             unflagged = flagger.process(block.voltages, mask=block.keep, spare=spare, search=search)
         keeps_all = not is_on_device(unflagged) and unflagged.all()  # Engines are faster so.
         yield block._replace(unflagged=None if keeps_all else unflagged)
+
+
+def _unphasing_gains(stage: Stage, seconds: float) -> AnyArray:
+    """Gains that undo the F-engines' phasing at that time, and so put the horizon in its place."""
+    source = stage.source
+    assert source.phase_centre is not None
+    band = source.recording.frequencies[stage.channels]
+    centre = source.phase_centre.directions([seconds])
+    phasors: AnyArray = steering_vectors(source.antennas.positions, band, centre)
+    return phasors if source.gains is None else phasors * source.gains[stage.channels]

@@ -78,6 +78,8 @@ def stream(
             part.wait()
             rows = stage.finish(part.rows, leaves_on_device=leaves_on_device)
             yield Result(rows, len(part.block.times), _count(part, stage, n_shares))
+        if (last_rows := stage.drain()) is not None:
+            yield Result(last_rows, 0, Tally())
 
 
 def _begin_all(blocks: Blocks, stage: Stage, end: float) -> Generator[_Begun]:

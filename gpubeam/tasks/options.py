@@ -240,6 +240,7 @@ _CONVERTERS: dict[str, Callable[[str, Any], Any]] = {
     "bits": _as_bits,
     "axes": partial(_split, kind=str),
     "guess": partial(_split, kind=float),
+    "search_radius": partial(as_size, unit="deg"),
     "rollover": partial(as_size, unit="s"),
     "dispersion_measure": partial(_as_number, unit="pc / cm3"),
     "phase_error": partial(as_size, unit="rad", or_zero=True),

@@ -1,7 +1,6 @@
 """What a configuration gives and needs, before any data are processed."""
 
 from dataclasses import dataclass, replace
-from pathlib import Path
 
 from gpubeam.backends.choice import why_not
 from gpubeam.backends.cuda.chain_sizes import specialize_chain
@@ -15,12 +14,13 @@ from gpubeam.io.recordings.recording import Contents, Header, make_recording
 from gpubeam.names import option
 from gpubeam.pipeline.beams import BeamStage, load_window, smallest_share
 from gpubeam.pipeline.inputs import Input, load_antennas, open_input
-from gpubeam.pipeline.pointing import longest_pointing
+from gpubeam.pipeline.phase_centre import find_phase_centre
 from gpubeam.pipeline.settings import (
     ArraySettings,
-    BeamSettings,
+    Corrections,
     InputSettings,
     MachineSettings,
+    PlanSettings,
     warn_of_given,
 )
 from gpubeam.samples import AXES, Layout
@@ -57,26 +57,33 @@ class Forecast:
     output_rate: float
     duration: float | None  # s, of the recording if there is one
     pointing_seconds: float | None  # for which one pointing serves, if sources are followed
+    phase_centre: str | None
+    how_delayed: str | None  # if true delays are applied
+    delay_loss: float  # that remains
+    delay_cure: str
 
 
-def forecast(
-    recording: Path | None, array: ArraySettings, description: Description, beams: BeamSettings
-) -> Forecast:
-    """The band is that of `recording`, or else of the preset, unless `description` states it."""
+def forecast(settings: PlanSettings) -> Forecast:
+    """The band is that of the recording, or else of the preset, unless the settings state it."""
+    beams = settings.beams
+    description = settings.description
     has_table = beams.directions is not None
-    if recording is None:
-        source = _imagined_input(array, description, has_table)
+    if settings.recording is None:
+        source = _imagined_input(settings.array, description, has_table)
+        centre = find_phase_centre(settings.phase_centre, source.recording, source.antennas.site)
+        source = replace(source, phase_centre=centre)
     else:
-        warn_of_given(description, "a plan is the same at any time", "start_mjd", "sync_time")
-        source = open_input(
-            InputSettings(recording, array, description), has_other_tables=has_table
-        )
+        corrections = Corrections(phase_centre=settings.phase_centre)
+        given = InputSettings(settings.recording, settings.array, description, corrections)
+        source = open_input(given, has_other_tables=has_table)
     band, n_channels = source.recording, source.recording.layout.n_channels
     # An engine for the last few channels checks the options, and everything scales from it.
     # The native back end chooses its regridding as a GPU does, and needs none.
     n_few = smallest_share(n_channels, beams)
     machine = MachineSettings(backend="native" if why_not("native") is None else "numpy")
     stage = BeamStage(source, beams, machine, slice(n_channels - n_few, n_channels))
+    if settings.recording is not None and stage.pointing_interval is None:
+        warn_of_given(description, "this plan is the same at any time", "start_mjd", "sync_time")
     engine, time_step = stage.engine, stage.samples_per_row * band.sample_time
 
     antennas, is_resolved = source.antennas.array, max(source.antennas.array.shape) > 1
@@ -109,9 +116,11 @@ def forecast(
         sample_format=band.layout.sample_format,
         input_rate=band.layout.sample_bytes / band.sample_time,
         output_rate=stage.row_bytes / time_step,
-        pointing_seconds=longest_pointing(source)
-        if stage.pointer and stage.pointer.is_tracking
-        else None,
+        pointing_seconds=stage.pointing_interval,
+        phase_centre=None if source.phase_centre is None else source.phase_centre.describe(),
+        how_delayed=stage.how_delayed,
+        delay_loss=stage.delay_loss,
+        delay_cure=stage.delay_cure,
         duration=band.n_samples * band.sample_time if band.n_samples else None,
     )
 

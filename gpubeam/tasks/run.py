@@ -122,13 +122,12 @@ def tie(
         "options_file": options_file,
     }
     settings = make_settings(RunSettings, "tie", given | options, but=_ONLY_FOR_POWERS)
-    targets = settings.beams.directions
-    if targets is None:
+    if settings.beams.directions is None:
         raise ValueError("voltage beams need directions")
 
     def make_stage(source: Input, machine: MachineSettings, ranks: Ranks) -> Stage:
         channels = ranks.share(source.recording.layout.n_channels, 1)
-        return TiedStage(source, targets, machine, channels)
+        return TiedStage(source, settings.beams, machine, channels)
 
     job = Job(settings, as_progress(progress), Stop(stop), on_signals=stop_on_signals)
     return job.run(make_stage, dada_file, wants_lattice=False)

@@ -73,6 +73,7 @@ class _PipeWriter(Writer):
             "ORDER": "TFPB",
             "RESOLUTION": n_channels * len(beams.products) * n_beams * heading.bits // 8,
             **dada_header.time_keys(heading),
+            **dada_header.array_keys(heading),
             **(dada_header.source_keys(heading, 0) | {"BEAM": 1} if n_beams == 1 else {}),
         }
         with suppress(BrokenPipeError):  # The first row meets it again, and ends the run.

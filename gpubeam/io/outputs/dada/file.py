@@ -83,6 +83,7 @@ class _DadaWriter(Writer):
             "ORDER": "TFP",
             "RESOLUTION": 2 * n_channels * n_pol,
             **dada_header.time_keys(heading),
+            **dada_header.array_keys(heading),
         }
         if heading.stretch is not None:
             shared["STRETCH"] = heading.stretch

@@ -5,7 +5,9 @@ from datetime import datetime
 from decimal import Decimal
 from fractions import Fraction
 
+from gpubeam.dtypes import FloatArray
 from gpubeam.geometry.instant import Instant, calendar_time
+from gpubeam.geometry.site import earth_centred_positions
 from gpubeam.io.outputs.angles import sexagesimal
 from gpubeam.io.outputs.stored import Heading
 
@@ -54,6 +56,25 @@ def _day_length(date: datetime) -> int:
     return 86400 + any(
         (leap["year"], leap["month"]) == following for leap in leaps if leap["year"] > 1971
     )
+
+
+def array_keys(heading: Heading) -> dict[str, object]:
+    """The feeds, the phase centre and the reference point, as far as they are known."""
+    beams, point = heading.beams, heading.reference_point
+    keys: dict[str, object] = {}
+    if heading.feeds is not None:
+        keys["BASIS"] = heading.feeds.capitalize()
+    if beams.phase_centre is not None:
+        keys["PHASE_CENTRE"] = "{:.8f},{:.8f}".format(*beams.phase_centre)
+    if point is not None:
+        keys["REFERENCE_ENU"] = _in_millimetre_steps(point)
+    if point is not None and beams.site is not None:
+        keys["REFERENCE_ITRF"] = _in_millimetre_steps(earth_centred_positions(beams.site, point))
+    return keys
+
+
+def _in_millimetre_steps(metres: FloatArray) -> str:
+    return ",".join(f"{value:z.3f}" for value in metres)
 
 
 def source_keys(heading: Heading, beam: int) -> dict[str, object]:
