@@ -13,7 +13,27 @@ FOLLOWS = 0.8
 FOREIGN = 0.3
 MOST_ROUNDS = 5  # of fitting each input against the others
 SETTLED = 0.01  # radians by which phases may move in the last round; the next would be far less
+FEWEST_CHANNELS = 4  # A delay and a phase fit any two, and nearly any three.
 N_TRIED_INPUTS = 32  # that are enough to tell the channels apart
+
+
+def alias_period(frequencies: FloatArray) -> float:
+    """The seconds by which a delay may change without changing the phases of these channels."""
+    gaps = np.diff(np.unique(frequencies))
+    span = float(np.ptp(frequencies))
+    return float(min(round(span / gaps.min()), MAX_GRID) / span)
+
+
+def follow_delays(frequencies: FloatArray, gains: ComplexArray, delays: FloatArray) -> bool:
+    """Whether gains (channel, antenna) bear out these delays, which are NaN where unknown."""
+    is_known = np.isfinite(delays) & (np.count_nonzero(gains, axis=0) >= FEWEST_CHANNELS)
+    if not is_known.any():
+        return False
+    tried = np.flatnonzero(is_known)[:N_TRIED_INPUTS]
+    is_live = gains[:, tried] != 0
+    phases = np.angle(gains[:, tried]) - 2 * np.pi * np.outer(frequencies, delays[tried])
+    coherences = np.abs(np.sum(np.exp(1j * phases) * is_live, axis=0)) / is_live.sum(axis=0)
+    return bool(np.mean(coherences**2) > FOLLOWS)
 
 
 def best_delays(frequencies: FloatArray, values: ComplexArray) -> FloatArray:
@@ -24,8 +44,7 @@ def best_delays(frequencies: FloatArray, values: ComplexArray) -> FloatArray:
     gaps = np.diff(np.unique(frequencies))
     if not gaps.size:
         return np.zeros(values.shape[1])
-    span = np.ptp(frequencies)
-    spacing = span / min(round(span / gaps.min()), MAX_GRID)
+    spacing = 1 / alias_period(frequencies)
     places = np.rint((frequencies - frequencies.min()) / spacing).astype(int)
     length = scipy.fft.next_fast_len(8 * (int(places.max()) + 1))
     delays = np.empty(values.shape[1])

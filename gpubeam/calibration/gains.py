@@ -10,10 +10,13 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
+from gpubeam.calibration.delays import alias_period, follow_delays
 from gpubeam.calibration.matching import match_antennas, match_frequencies, nearest_channels
+from gpubeam.calibration.within import DelayedGains, centred, find_fine_rows, split_rows, unwrapped
 from gpubeam.checks import (
     MAX_TABLE_BYTES,
     as_complex,
+    as_count,
     as_flag,
     as_frequencies,
     broadcast,
@@ -28,6 +31,7 @@ from gpubeam.io.tables.gains import (
     read_gain_table,
     write_gain_table,
 )
+from gpubeam.weights.channels import fine_frequencies, sampled_width, signed_width
 
 _OTHER_FORMATS = (".npy", ".calfits", ".calh5", ".fits")
 _VERDICTS = (
@@ -42,6 +46,8 @@ _VERDICTS = (
     "phase_error",
     "rival",
     "mjd",
+    "phase_centre",
+    "has_whole_delays",
 )
 
 
@@ -67,6 +73,10 @@ class Calibration:
     mjd: float | None = None  # the middle of the data, if that is known
     # pyuvdata's files also number their antennas, and a table may use those numbers as names.
     _antenna_numbers: list[str] | None = field(default=None, repr=False)
+    phase_centre: tuple[float, float] | None = None  # ICRS degrees, if the samples were phased
+    # Whether `delays` were measured within the channels. If not, each is known only modulo one
+    # over the channels' spacing.
+    has_whole_delays: bool = False
 
     def __array__(self, dtype: Any = None, copy: bool | None = None) -> ComplexArray:
         raise TypeError(
@@ -75,14 +85,69 @@ class Calibration:
         )
 
     def gains_for(
-        self, frequencies: ArrayLike, antenna_names: Sequence[str] | None = None
+        self,
+        frequencies: ArrayLike,
+        antenna_names: Sequence[str] | None = None,
+        *,
+        upchannelize: int = 1,
+        channel_width: float | None = None,
+        sample_time: float | None = None,
     ) -> ComplexArray:
         """The gains (channel, pol, antenna) for an engine with these channels and antennas.
 
         Antennas are matched by name if both sides have names, and otherwise in order. Between
         its own channels the gains are interpolated, with a warning.
+
+        With a `Beamformer`'s `upchannelize`, `channel_width` and `sample_time`, there is a row for
+        each of its fine channels. Those follow each input's delay, or a table that is finer.
         """
-        return self.matched(frequencies, antenna_names).gains
+        n_fine = as_count("upchannelize", upchannelize)
+        if n_fine == 1:
+            return self.matched(frequencies, antenna_names).gains
+        band = as_frequencies(frequencies)
+        width = signed_width(band, channel_width)
+        span = sampled_width(width, sample_time)
+        offsets = fine_frequencies(np.zeros(1), n_fine, span)
+        own = self.frequencies
+        if self._has_rows_within(len(band)):
+            gains = split_rows(self.gains, len(band), span).at(offsets, slice(None))
+        elif own is not None and (rows := find_fine_rows(own, band, abs(width))):
+            gains = rows.gains(self.matched(own, antenna_names).gains).at(offsets, slice(None))
+        else:
+            matched = self._with_trusted_delays().matched(band, antenna_names)
+            gains = DelayedGains(matched.gains, matched._cables()).at(offsets, slice(None))
+        return gains.reshape(-1, *gains.shape[2:])
+
+    def _has_rows_within(self, n_channels: int) -> bool:
+        """Whether this is a plain array with several rows for each of these channels."""
+        n_rows = len(self.gains)
+        return self.frequencies is None and n_rows > n_channels and n_rows % n_channels == 0
+
+    def _trusted_delays(self) -> FloatArray:
+        """`delays` as they most likely are; NaN where the gains' phases do not bear them out."""
+        if self.has_whole_delays:
+            return self.delays
+        unknown = np.full(self.delays.shape, np.nan)
+        if self.frequencies is None:
+            return unknown
+        is_borne_out = np.array(
+            [
+                follow_delays(self.frequencies, self.gains[:, pol], delays)
+                for pol, delays in enumerate(self.delays)
+            ]
+        )
+        if not is_borne_out.any():
+            return unknown
+        delays = np.where(is_borne_out[:, None], self.delays, np.nan)
+        return unwrapped(delays, alias_period(self.frequencies))
+
+    def _with_trusted_delays(self) -> "Calibration":
+        """Settles the delays while all the channels from which they came are still at hand."""
+        return replace(self, delays=self._trusted_delays(), has_whole_delays=True)
+
+    def _cables(self) -> FloatArray:
+        """(pol, antenna) s late, about the live inputs' mean; zero where that is not known."""
+        return centred(np.where(self.gains.any(axis=0), self._trusted_delays(), np.nan))
 
     def matched(
         self, frequencies: ArrayLike, antenna_names: Sequence[str] | None = None
@@ -99,7 +164,9 @@ class Calibration:
             if antenna_names is not None:
                 antennas = match_antennas(self._namings, n_antennas, list(antenna_names))
             own = self.gains[..., antennas] * (antennas >= 0)
-            gains = match_frequencies(own, self.frequencies, band)
+            delays = self._trusted_delays()[:, antennas]
+            known = delays if len(self.frequencies) > 1 else None
+            gains = match_frequencies(own, self.frequencies, band, known)
             channels = nearest_channels(self.frequencies, band)
         # Channels that take the same gain share its error, which then does not average down.
         sharing = np.sqrt(np.bincount(channels)[channels])[:, None]

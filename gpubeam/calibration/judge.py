@@ -3,7 +3,7 @@
 import numpy as np
 
 from gpubeam.calibration import verdict
-from gpubeam.calibration.delays import FOLLOWS, find_intruders, fit_delays
+from gpubeam.calibration.delays import FEWEST_CHANNELS, FOLLOWS, find_intruders, fit_delays
 from gpubeam.calibration.fitting import GainFit
 from gpubeam.dtypes import BoolArray, FloatArray
 from gpubeam.names import option
@@ -11,7 +11,6 @@ from gpubeam.names import option
 # Of the usual agreement with the delays. Clean channels have over 0.85, and those that follow a
 # transmitter under 0.02.
 LEAST_AGREEMENT = 0.5
-FEWEST_CHANNELS = 4  # A delay and a phase fit any two, and nearly any three.
 MOST_LISTED = 3
 
 

@@ -4,7 +4,7 @@ import warnings
 
 import numpy as np
 
-from gpubeam.calibration.delays import best_delays
+from gpubeam.calibration.delays import alias_period, best_delays
 from gpubeam.dtypes import ComplexArray, FloatArray, IntArray
 
 WIDEST_GAP = 4.5  # usual steps between the channels, across which gains are interpolated
@@ -50,11 +50,14 @@ def nearest_channels(own: FloatArray, wanted: FloatArray) -> IntArray:
     return np.asarray(order[np.searchsorted(borders, wanted)])
 
 
-def match_frequencies(gains: ComplexArray, own: FloatArray, wanted: FloatArray) -> ComplexArray:
+def match_frequencies(
+    gains: ComplexArray, own: FloatArray, wanted: FloatArray, known_delays: FloatArray | None = None
+) -> ComplexArray:
     """Between two channels, each input's delay is taken out and its size and phase interpolated.
 
     A gain that is zero in either neighbour is zero. Beyond half a step past the band, or in a gap
-    of the band, there is no gain, and that is refused.
+    of the band, there is no gain, and that is refused. The gains tell their delays only to within
+    whole turns from one channel to the next; `known_delays` (pol, antenna) settle those.
     """
     order = np.argsort(own)
     own, gains = own[order], gains[order]
@@ -76,6 +79,9 @@ def match_frequencies(gains: ComplexArray, own: FloatArray, wanted: FloatArray) 
     lower, upper = (np.where(is_between & ~is_same, ends, nearest) for ends in (lower, upper))
     flat = gains.reshape(len(own), -1)
     delays = best_delays(own, np.exp(1j * np.angle(flat)) * (flat != 0))
+    if known_delays is not None:  # A gain undoes its input's delay, so has the opposite one.
+        period = alias_period(own)
+        delays += period * np.nan_to_num(np.rint((-known_delays.ravel() - delays) / period))
     below, above = (
         flat[ends] * np.exp(2j * np.pi * np.outer(own[ends] - wanted, delays))
         for ends in (lower, upper)

@@ -2,16 +2,26 @@
 
 import warnings
 from collections.abc import Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
 
 from gpubeam.calibration.gains import Calibration, read_gains
+from gpubeam.calibration.within import (
+    DelayedGains,
+    FineRows,
+    GainsWithin,
+    find_fine_rows,
+    split_rows,
+)
 from gpubeam.checks import broadcast
 from gpubeam.dtypes import ComplexArray, FloatArray
 from gpubeam.io.recordings.recording import Recording
 from gpubeam.pipeline.settings import name_of
+from gpubeam.weights.channels import sampled_width, signed_width
+from gpubeam.weights.delays import MOST_SILENT_LOSS, delay_loss
 
 # Times the upper quartile of its channel, above which one input drowns the others. A gain that
 # `calibrate` has solved may rightly make up for a weak input, but hardly for one 40 dB down.
@@ -24,6 +34,7 @@ class AppliedGains(NamedTuple):
     weights: FloatArray | None  # the same shape: those within `values`, if the inputs are weighted
     phase_error: FloatArray | None  # (channel, pol) radians rms, if it is known
     doubt: str | None = None  # why no position can be trusted with them
+    within: GainsWithin | None = None  # if the gains say how they change across a channel
 
 
 def load_gains(
@@ -41,22 +52,52 @@ def load_gains(
     name, layout = name_of("gains", given), recording.layout
     calibration = read_gains(given, mjd=recording.start_mjd) if isinstance(given, Path) else given
     if calibration.frequencies is None:
-        shape = tuple(layout.sizes.values())
-        values = broadcast(name, calibration.gains, shape, "(channel, pol, antenna)")
-        _warn_of_sizes(name, calibration.gains, WILD_GAIN)
-        return AppliedGains(values, None, None)
+        return _load_plain(name, calibration, recording)
 
     n_pol = calibration.gains.shape[1]
     if n_pol != layout.n_pol:
         raise ValueError(f"{name}: it has {n_pol} polarizations, and the recording {layout.n_pol}")
     if labels:
         names = _column_of_names(calibration, labels)
+    band = recording.frequencies
+    rows = find_fine_rows(calibration.frequencies, band, abs(_width_of(recording)))
+    if rows is not None:
+        used, places = np.unique(rows.places, return_inverse=True)
+        band = calibration.frequencies[used]
+        rows = replace(rows, places=places.reshape(rows.places.shape))
     try:
-        matched = calibration.matched(recording.frequencies, names or [""] * layout.n_antennas)
+        matched = calibration._with_trusted_delays().matched(
+            band, names or [""] * layout.n_antennas
+        )
     except ValueError as error:
         raise ValueError(f"{name}: {error}") from None
     _warn_of_verdicts(name, matched)
     _warn_of_sizes(name, matched.gains, WILD_GAIN if matched.noise is None else WILD_SOLVED_GAIN)
+    applied = _weigh(matched, is_weighted)
+    if rows is not None:
+        return _gather(applied, rows)
+    return applied._replace(within=_along_delays(matched, applied.values, recording.sample_time))
+
+
+def _width_of(recording: Recording) -> float:
+    return recording.channel_width or 1 / recording.sample_time
+
+
+def _load_plain(name: str, calibration: Calibration, recording: Recording) -> AppliedGains:
+    n_channels, n_pol, n_antennas = recording.layout.sizes.values()
+    has_fine_rows = calibration._has_rows_within(n_channels)
+    n_rows = len(calibration.gains) if has_fine_rows else n_channels
+    shape = (n_rows, n_pol, n_antennas)
+    values = broadcast(name, calibration.gains, shape, "(channel, pol, antenna)")
+    _warn_of_sizes(name, calibration.gains, WILD_GAIN)
+    if not has_fine_rows:
+        return AppliedGains(values, None, None)
+    width = signed_width(recording.frequencies, _width_of(recording))
+    within = split_rows(values, n_channels, sampled_width(width, recording.sample_time))
+    return AppliedGains(within.values, None, None, within=within)
+
+
+def _weigh(matched: Calibration, is_weighted: bool) -> AppliedGains:
     applied = AppliedGains(matched.gains, None, matched.phase_error, _doubt_of(matched))
     if matched.noise is None:
         return applied
@@ -64,6 +105,33 @@ def load_gains(
         weights = matched.weights
         return applied._replace(values=matched.gains * weights, weights=weights)
     return applied._replace(values=_without_weights(matched.gains, matched.noise))
+
+
+def _along_delays(
+    matched: Calibration, values: ComplexArray, sample_time: float
+) -> DelayedGains | None:
+    """Gains of format 1, which know no noise, keep their beams unless those plainly lose signal."""
+    delays = matched._cables()
+    if not delays.any():
+        return None
+    is_of_format_1 = matched.noise is None
+    if is_of_format_1 and max(map(delay_loss, delays / sample_time)) <= MOST_SILENT_LOSS:
+        return None
+    return DelayedGains(values, delays)
+
+
+def _gather(fine: AppliedGains, rows: FineRows) -> AppliedGains:
+    """Gains for each channel, from those of a finer table."""
+    within = rows.gains(fine.values)
+    is_live = within.table != 0
+    weights = phase_error = None
+    if fine.weights is not None:
+        weights = rows.gather(fine.weights).sum(axis=1) / is_live.sum(axis=1).clip(1)
+    if fine.phase_error is not None:
+        is_used = is_live.any(axis=3)
+        variance = np.sum(rows.gather(fine.phase_error) ** 2, axis=1, where=is_used)
+        phase_error = np.sqrt(variance) / is_used.sum(axis=1).clip(1)
+    return AppliedGains(within.values, weights, phase_error, fine.doubt, within)
 
 
 def _without_weights(gains: ComplexArray, noise: FloatArray) -> ComplexArray:

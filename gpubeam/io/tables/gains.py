@@ -45,6 +45,10 @@ def write_gain_table(path: Path, table: GainTable) -> None:
                 file[name] = table.verdicts[name]
         if table.verdicts["mjd"] is not None:
             file.attrs["mjd"] = table.verdicts["mjd"]
+        if table.verdicts["phase_centre"] is not None:
+            file.attrs["phase_centre"] = table.verdicts["phase_centre"]
+        if table.verdicts["has_whole_delays"]:
+            file.attrs["has_whole_delays"] = True
         if table.verdicts["doubts"]:
             file.create_dataset("doubts", data=table.verdicts["doubts"], dtype=h5py.string_dtype())
         file["frequencies"].attrs["units"] = "Hz"
@@ -86,6 +90,9 @@ def _read_own(path: Path, file: Any) -> GainTable:
     verdicts |= {name: file[name][()] for name in _LATER_TABLES if name in file}
     if "mjd" in file.attrs:
         verdicts["mjd"] = float(file.attrs["mjd"])
+    if "phase_centre" in file.attrs:
+        verdicts["phase_centre"] = tuple(file.attrs["phase_centre"].tolist())
+    verdicts["has_whole_delays"] = bool(file.attrs.get("has_whole_delays", False))
     if "doubts" in file:
         verdicts["doubts"] = file["doubts"].asstr()[()].tolist()
     names = [file["antenna_names"].asstr()[()].tolist()] if "antenna_names" in file else []
