@@ -38,6 +38,12 @@ burst_options = panel(
     ),
     flag("--guess", type=Items(float, "east,north", 2), help="Direction cosines near the source."),
     flag(
+        "--search-radius",
+        type=float,
+        help="Degrees to search around --guess or the phase centre.  [default: the whole sky, or "
+        "up to 24 beam widths on a wide array]",
+    ),
+    flag(
         "--phase-error",
         type=float,
         default=0.0,
@@ -107,7 +113,16 @@ def _report(finding: "Finding") -> dict[str, Any]:
         "channels": {"used": finding.n_channels, "given": finding.n_channels_given},
         "samples": {"on": finding.n_on, "off": finding.n_off},
         "flagged": None if tally is None else tally.share(tally.n_flagged),
+        "phase_centre": None,
+        "patch": None,
     }
+    if finding.phase_centre is not None:
+        ra, dec = finding.phase_centre
+        is_from_header = finding.is_centre_from_header
+        report["phase_centre"] = {"ra": ra, "dec": dec, "from_header": is_from_header}
+    if finding.patch is not None:
+        east, north, _ = finding.patch.centre.tolist()
+        report["patch"] = {"east": east, "north": north, "radius": finding.patch.degrees}
     if not result.converged and not result.doubts:
         return report
     directions = np.vstack([result.direction, result.aliases])
@@ -145,6 +160,13 @@ def _describe(report: dict[str, Any]) -> dict[str, str]:
     )
     if report["flagged"]:
         facts["flagged"] = f"{report['flagged']:.2%} of the samples"
+    if centre := report["phase_centre"]:
+        origin = ", from the header" if centre["from_header"] else ""
+        facts["phase centre"] = "{ra:.6f},{dec:.6f} degrees".format(**centre) + origin
+    if patch := report["patch"]:
+        facts["searched"] = "{radius:.3g}° around east {east:+.6f}, north {north:+.6f}".format(
+            **patch
+        )
     if report["trials"] > 1:
         facts["refined to"] = (
             "--on {:.6g},{:.6g} ".format(*report["on"])
@@ -163,7 +185,7 @@ def _describe(report: dict[str, Any]) -> dict[str, str]:
     if "azimuth" in found:
         facts["on the sky"] = "azimuth {azimuth:.4f}°, elevation {elevation:.4f}°".format(**found)
     if "ra" in found:
-        facts["ICRS"] = "right ascension {ra:.4f}°, declination {dec:+.4f}°".format(**found)
+        facts["ICRS"] = "right ascension {ra:.5f}°, declination {dec:+.5f}°".format(**found)
     major = "unknown" if ellipse["major"] is None else f"{ellipse['major']:.2g}"
     facts["1 σ ellipse"] = (
         f"{major} by {ellipse['minor']:.2g} in direction cosine, "

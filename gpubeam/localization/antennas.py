@@ -2,6 +2,7 @@
 
 import copy
 import math
+from dataclasses import dataclass, field
 from typing import Any, Self
 
 import numpy as np
@@ -30,6 +31,17 @@ def live_inputs(gains: Any, n_channels: int, n_antennas: int, weights: Any = Non
     return np.asarray(values * np.count_nonzero(values, axis=(1, 2), keepdims=True) / sums)
 
 
+@dataclass(frozen=True, eq=False)
+class SignalPath:
+    """What was done to the signals on their way. A direction of zeros means nothing was."""
+
+    channel_width: float = 0.0  # Hz, across which a delay decorrelates a pair; 0 if it does not
+    # The direction from which a wave has no delay left within a channel.
+    aligned_to: FloatArray = field(default_factory=lambda: np.zeros(3))
+    # The direction from which a wave has no phase left for an antenna's distance from its cell.
+    phased_to: FloatArray = field(default_factory=lambda: np.zeros(3))
+
+
 class LiveAntennas:
     """`array` holds those that are live in any channel. The other attributes start with a channel.
 
@@ -38,7 +50,8 @@ class LiveAntennas:
     share of an antenna, for the source and for the noise alike.
     """
 
-    def __init__(self, array: AntennaArray, live: FloatArray) -> None:
+    def __init__(self, array: AntennaArray, live: FloatArray, signal_path: SignalPath) -> None:
+        self.signal_path = signal_path
         n_channels = len(live)
         live = live[:1] if (live == live[0]).all() else live
         ever = live.any(axis=(0, 1))
@@ -80,6 +93,10 @@ class LiveAntennas:
         for name in ("inputs", "shares", "gain", "zero_share", "moments", "sample_share"):
             setattr(some, name, getattr(self, name)[channels])
         return some
+
+    def residual_paths(self, direction: FloatArray) -> FloatArray:
+        """(antenna,) metres by which a source leads at each, over what it would at its cell."""
+        return self.array.residuals @ (direction - self.signal_path.phased_to)
 
     def transform(self, values: AnyArray, fft_shape: Shape) -> ComplexArray:
         """The spatial FFT (..., *fft_shape) of values (..., antenna)."""

@@ -30,7 +30,8 @@ def true_cosines(search: MatchedFilter, signals: FloatArray, peak: FloatArray) -
     offsets, pointing = antennas.centred @ slopes, antennas.centred @ frame.directions(peak)
     source = peak
     for _ in range(20):
-        paths = (antennas.centred + residuals) @ frame.directions(source) - pointing
+        direction = frame.directions(source)
+        paths = antennas.centred @ direction + antennas.residual_paths(direction) - pointing
         voltages = shares * np.exp(1j * np.outer(rates, paths))
         beams = voltages.sum(axis=1)
         # With under a tenth of the power left, the beam's peak says little of such a source.

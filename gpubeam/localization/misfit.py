@@ -16,8 +16,9 @@ import scipy.fft
 import scipy.special
 
 from gpubeam.dtypes import ComplexArray, FloatArray, IntArray
+from gpubeam.geometry.array import SPEED_OF_LIGHT
 from gpubeam.localization.matched_filter import MatchedFilter, chunks, lag_tables
-from gpubeam.weights.lags import lag_phasors, pair_lags, spread_lags
+from gpubeam.weights.lags import lag_phasors, lag_steps, pair_lags, spread_lags
 
 # With more groups, their noise would hide the misfit of a faint burst.
 N_GROUPS = 8
@@ -189,10 +190,22 @@ class PlaneWaveFit:
     def _shape(self, some: IntArray, turns: ComplexArray, pairs: FloatArray) -> ComplexArray:
         """The turned table of a source of unit power. Antennas off their cells have phases left."""
         search = self._search
-        offsets = 2 * np.pi * np.outer(search.waves[some], search.array.residuals @ self._direction)
+        paths = search.antennas.residual_paths(self._direction)
+        offsets = 2 * np.pi * np.outer(search.waves[some], paths)
         if np.abs(offsets).max() < 1e-6:
-            return pairs.astype(complex)
-        return _tables_of(search, some, np.exp(1j * offsets)[:, None])
+            return (pairs * self._coherence).astype(complex)
+        tables = _tables_of(search, some, np.exp(1j * offsets)[:, None])
+        return np.asarray(tables * self._coherence)
+
+    @cached_property
+    def _coherence(self) -> FloatArray:
+        """(*lags) the share of the source that each baseline's delay leaves within a channel."""
+        search = self._search
+        signal_path = search.antennas.signal_path
+        paths = search.array.basis @ (self._direction - signal_path.aligned_to)
+        steps = np.ix_(*map(lag_steps, search.excess.shape[1:]))
+        metres = sum(step * path for step, path in zip(steps, paths, strict=True))
+        return np.asarray(np.sinc(metres * signal_path.channel_width / SPEED_OF_LIGHT))
 
     def _near_share(self, whole: _GroupSums) -> float:
         """The misfit that changes slowly from one baseline to the next, as that of a blur does."""

@@ -11,13 +11,14 @@ from gpubeam.geometry.array import SPEED_OF_LIGHT, AntennaArray
 from gpubeam.geometry.directions import as_direction
 from gpubeam.geometry.frame import SkyFrame
 from gpubeam.localization import errors
-from gpubeam.localization.antennas import LiveAntennas, live_inputs
+from gpubeam.localization.antennas import LiveAntennas, SignalPath, live_inputs
 from gpubeam.localization.climbing import climb, sharpness
 from gpubeam.localization.detection import FALSE_ALARM, GUESS_REACH, MAP_LOSS, Detection, Searcher
 from gpubeam.localization.doubts import judge, loud_channels
 from gpubeam.localization.matched_filter import MatchedFilter
 from gpubeam.localization.nearest import fill_far, fit_near, near_beams
 from gpubeam.localization.observation import Observation, finite_channels, observe
+from gpubeam.localization.patch import Patch
 from gpubeam.localization.sky_grid import SkyGrid
 from gpubeam.localization.spectrum import fit_spectra
 from gpubeam.sensitivity.response import alias_directions
@@ -117,19 +118,23 @@ def localize(
             f"beams must be (channel, *fft_shape), got {values.shape}; average time first"
         )
     seen = observe(hertz, values, background, n_samples, background_samples, spectrum)
-    query = _Query(
+    query = Query(
         array=array,
         live=live_inputs(gains, len(hertz), array.n_antennas, weights),
         guess=None if guess is None else as_direction(guess, "guess"),
         nearest=None if nearest is None else as_count("nearest", nearest, minimum=3),
-        phase_errors=_as_phase_errors(phase_error, len(hertz)),
+        phase_errors=as_phase_errors(phase_error, len(hertz)),
         fits_spectrum=spectrum is None,
         n_trials=_as_trials(n_trials),
         alone=as_flag("alone", alone),
     )
     if query.guess is not None and query.nearest is not None:
         seen = fill_far(seen, *near_beams(array, seen, query.guess, query.nearest))
-    search = _make_filter(array, finite_channels(seen), query.live)
+    return find_source(finite_channels(seen), query)
+
+
+def find_source(seen: Observation, query: "Query") -> Localization:
+    search = _make_filter(seen, query)
     found = _locate(search, query, tries_windows=query.fits_spectrum)
     if query.fits_spectrum and (found.converged or found.doubts):
         return _without_interference(search, query, found) or found
@@ -137,7 +142,7 @@ def localize(
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
-class _Query:
+class Query:
     """The checked options of `localize`. Arrays have all the channels that it was given."""
 
     array: AntennaArray
@@ -148,9 +153,12 @@ class _Query:
     fits_spectrum: bool
     n_trials: float
     alone: bool
+    toward: FloatArray | None = None  # without a guess, the nearest of equal aliases is chosen
+    patch: Patch | None = None  # nothing outside it is searched or listed
+    signal_path: SignalPath = field(default_factory=SignalPath)
 
 
-def _as_phase_errors(value: ArrayLike, n_channels: int) -> FloatArray:
+def as_phase_errors(value: ArrayLike, n_channels: int) -> FloatArray:
     errors = as_positive("phase_error", value, "rad", or_zero=True)
     if errors.shape in ((), (1,)):
         return errors.reshape(())
@@ -172,7 +180,7 @@ def _as_trials(n_trials: float) -> float:
 
 
 def _without_interference(
-    search: MatchedFilter, query: _Query, first: Localization
+    search: MatchedFilter, query: Query, first: Localization
 ) -> Localization | None:
     """A broad source, if a signal in a few loud channels has taken its place or spoiled its fit."""
     assert first.spectrum is not None
@@ -201,25 +209,24 @@ def _is_preferred(narrow: Localization, broad: Localization, guess: FloatArray |
     return bool(np.linalg.norm(misses[:, :2], axis=1).min() < SAME_PLACE * error)
 
 
-def _locate(search: MatchedFilter, query: _Query, *, tries_windows: bool) -> Localization:
+def _locate(search: MatchedFilter, query: Query, *, tries_windows: bool) -> Localization:
     """With `tries_windows`, parts of the band are searched if the whole of it shows nothing."""
     guess = query.guess
     nearest = query.nearest
     splits_band = query.fits_spectrum
-    grid = SkyGrid(search.array, search.waves)
-    if guess is not None and (nearest is not None or grid.is_too_large):
-        grid = SkyGrid(search.array, search.waves, guess, GUESS_REACH + 1)
+    grid = _choose_grid(search, query)
     grid.check_size()
     searcher = Searcher(search, grid, guess)
     detection = searcher.detect(query.n_trials, splits_band=tries_windows)
-    toward = _ZENITH if guess is None else guess
+    toward = next(way for way in (guess, query.toward, _ZENITH) if way is not None)
     if detection.false_alarm > FALSE_ALARM:
         snr = search.evidence(detection.cosines[None]).snr(detection.weights)
         message = f"no source: noise alone could give the highest peak, of {snr:.1f} σ"
         return _failure(search.frame, detection, toward, snr, message)
 
     weights = _weights_at(search, detection.cosines, detection.weights, splits_band)
-    starts, is_complete = _starts(searcher, search, grid, detection, weights, toward)
+    adds_aliases = grid.is_local and query.patch is None
+    starts, is_complete = _starts(searcher, search, detection, weights, toward, adds_aliases)
     peaks, _ = climb(search, weights, starts)
     scores = fit_spectra(search, search.evidence(peaks), splits_band=splits_band).log_likelihoods
     order, is_mirrored, likelihoods = _rank(search, weights, peaks, scores, toward)
@@ -287,8 +294,17 @@ def _locate(search: MatchedFilter, query: _Query, *, tries_windows: bool) -> Loc
     )
 
 
-def _make_filter(array: AntennaArray, seen: Observation, live: FloatArray) -> MatchedFilter:
-    antennas = LiveAntennas(array, live[seen.channels])
+def _choose_grid(search: MatchedFilter, query: Query) -> SkyGrid:
+    if query.patch is not None:
+        return SkyGrid(search.array, search.waves, query.patch.centre, radius=query.patch.radius)
+    grid = SkyGrid(search.array, search.waves)
+    if query.guess is not None and (query.nearest is not None or grid.is_too_large):
+        return SkyGrid(search.array, search.waves, query.guess, GUESS_REACH + 1)
+    return grid
+
+
+def _make_filter(seen: Observation, query: Query) -> MatchedFilter:
+    antennas = LiveAntennas(query.array, query.live[seen.channels], query.signal_path)
     has_baseline = antennas.zero_share < 1 - 1e-9
     if not has_baseline.any():
         raise ValueError("this needs antennas at two or more places, and they are all at one")
@@ -329,10 +345,10 @@ def _weights_at(
 def _starts(
     searcher: Searcher,
     search: MatchedFilter,
-    grid: SkyGrid,
     detection: Detection,
     weights: FloatArray,
     toward: FloatArray,
+    adds_aliases: bool,
 ) -> tuple[FloatArray, bool]:
     """Points near every peak that the data may not exclude, and whether there was room for all."""
     ratios = weights / np.maximum(detection.weights, 1e-300)
@@ -340,7 +356,7 @@ def _starts(
     peaks = detection.whole_band if is_flat else searcher.map_peaks(weights)
     floor = MAP_LOSS * np.sqrt(max(0.0, peaks.heights[0] ** 2 + 2 * np.log(EXCLUDED)))
     starts = peaks.cosines[peaks.heights > floor]
-    if grid.is_local:
+    if adds_aliases:
         hertz = np.average(search.waves, weights=weights) * SPEED_OF_LIGHT
         direction = _above_horizon(search.frame.directions(detection.cosines[None], toward))[0]
         aliases = alias_directions(search.array, hertz, direction)

@@ -21,7 +21,10 @@ MAX_POINTS, MAX_WORK = 2**30, 2**38  # the second is points times channels
 
 
 class SkyGrid:
-    """The whole sky, or some beam widths around a direction. `waves` are turns for each metre."""
+    """The whole sky, or a square around a direction. `waves` are turns for each metre.
+
+    The square reaches `n_beam_widths`, or else `radius` in direction cosine.
+    """
 
     def __init__(
         self,
@@ -29,6 +32,7 @@ class SkyGrid:
         waves: FloatArray,
         around: FloatArray | None = None,
         n_beam_widths: float = 0.0,
+        radius: float = 0.0,
     ) -> None:
         self._array, self._frame, self._n_channels = array, SkyFrame(array), len(waves)
         frame, extents = self._frame, np.array(array.shape)
@@ -50,7 +54,8 @@ class SkyGrid:
         self._margin, self._first, last = 1 / reach.max(), -reach, reach
         if around is not None:
             centre = np.rint(rulers @ frame.axes @ around / self._steps).astype(int)
-            half = math.ceil(n_beam_widths * POINTS_PER_BEAM * waves.max() / waves.min())
+            by_beams = n_beam_widths * POINTS_PER_BEAM * waves.max() / waves.min()
+            half = np.ceil(np.maximum(by_beams, radius * reach)).astype(int)
             self._first, last = np.maximum(-reach, centre - half), np.minimum(reach, centre + half)
         self.is_local = around is not None
         self.shape = tuple((last - self._first + 1).tolist())
@@ -64,6 +69,8 @@ class SkyGrid:
     def check_size(self) -> None:
         limit = min(MAX_POINTS, MAX_WORK // self._n_channels)
         advice = f"give {option('guess')}"
+        if self.is_local:
+            advice = f"lower {option('search_radius')}"
         check_limit("the number of points in the sky search", self.n_points, limit, advice)
 
     def tiles(self, n_points: int = TILE_POINTS) -> Iterator[slice]:

@@ -72,6 +72,22 @@ def whole_sky(
     )
 
 
+def _searched_sky(
+    measure: Measure, frequencies: FloatArray, beams: FloatArray
+) -> tuple[FloatArray, FloatArray]:
+    """Pixels' directions and the sum over channels in each, on the whole sky or on a patch."""
+    patch = measure.patch
+    if patch is None:
+        return whole_sky(measure.array, frequencies, beams)[:2]
+    if measure.is_shrunk:
+        pixels, values, _ = whole_sky(measure.array, frequencies, beams)
+        return patch.directions(pixels[:, :2]), values
+    marks = np.linspace(-1, 1, MAX_PIXELS)
+    pixels = patch.directions(direction_grid(marks, marks)[:, :2])
+    channels = zip(frequencies[:, None], beams[:, None], strict=True)
+    return pixels, np.asarray(sum(regrid(measure.array, *own, pixels)[0] for own in channels))
+
+
 def burst_page(
     measure: Measure,
     history: History,
@@ -108,7 +124,7 @@ def burst_page(
         * (weights / weights.sum())[used]
         / levels[used]
     ).T
-    pixels, values, _ = whole_sky(measure.array, frequencies[used], excess)
+    pixels, values = _searched_sky(measure, frequencies[used], excess)
     plot_sky(pixels, values, label=label, axes=middle).set_title(f"The sky, {found.snr:.1f} σ")
     marks = {"markerfacecolor": "none", "markersize": 14, "linestyle": "none"}
     middle.plot(*found.direction[:2], "o", color="tab:red", label="highest peak", **marks)

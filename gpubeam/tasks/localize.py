@@ -14,23 +14,25 @@ import numpy as np
 
 from gpubeam.calibration.gains import read_gains
 from gpubeam.dtypes import BoolArray, FloatArray, IntArray
-from gpubeam.geometry.directions import as_direction
+from gpubeam.geometry.array import SPEED_OF_LIGHT, AntennaArray, steering_vectors
 from gpubeam.geometry.instant import DAY
 from gpubeam.geometry.site import Site
-from gpubeam.geometry.sky import require_astropy, to_equatorial
+from gpubeam.geometry.sky import require_astropy, sky_directions, to_equatorial
 from gpubeam.io.outputs.hdf5.reading import is_beam_file, read_beams, read_in_pieces
 from gpubeam.io.outputs.staging import Staging
 from gpubeam.io.outputs.stored import OutputRows
 from gpubeam.io.recordings.recording import Recording
-from gpubeam.localization.antennas import live_inputs
+from gpubeam.localization.antennas import SignalPath, live_inputs
 from gpubeam.localization.gate import Gate, Span, Sum, within
 from gpubeam.localization.history import BINS_PER_WIDTH, History
 from gpubeam.localization.measures import FftBeams, Measure, Pairs, Request, pack_pairs
+from gpubeam.localization.patch import Patch
 from gpubeam.localization.position import Localization
 from gpubeam.localization.timing import count_trials, refine
 from gpubeam.names import option
+from gpubeam.pipeline.aligned import AlignedStage, needs_aligning
 from gpubeam.pipeline.beams import BeamStage
-from gpubeam.pipeline.inputs import open_input
+from gpubeam.pipeline.inputs import Input, open_input
 from gpubeam.pipeline.progress import Progress, Tally
 from gpubeam.pipeline.settings import BeamSettings, LocalizeSettings, input_files, warn_of_given
 from gpubeam.pipeline.stage import Stage, warn_of_other_machine
@@ -38,6 +40,7 @@ from gpubeam.pipeline.stopping import Stop
 from gpubeam.pipeline.stream import stream
 from gpubeam.pipeline.visibilities import CorrelatorStage
 from gpubeam.simulation import dispersion_delays
+from gpubeam.tasks.burst_view import View, choose_view, reference_time
 from gpubeam.tasks.figures import burst_page, picture_format, save_figure
 from gpubeam.tasks.options import as_progress, make_settings
 from gpubeam.weights.conversions import as_beams
@@ -53,7 +56,7 @@ class Finding:
     # (1 + n_aliases, 2) ICRS degrees of the position and then of its aliases, if they are known
     equatorial: FloatArray | None
     site: Site | None
-    mjd: float | None  # of the middle of the on-source time
+    mjd: float | None  # when the direction holds: within the burst's sweep across the band
     on: Span  # as given, or as refined
     dispersion_measure: float
     n_trials: float  # independent gates that were tried
@@ -62,12 +65,18 @@ class Finding:
     n_on: int  # samples, over the channels that were used
     n_off: int
     tally: Tally | None  # of a recording
+    patch: Patch | None = None  # its `centre` and `degrees`, if not the whole sky was searched
+    phase_centre: tuple[float, float] | None = None  # ICRS degrees
+    is_centre_from_header: bool = False
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class _Beams:
     name: str  # of their source, for messages
     measure: Measure
+    view: View
+    phase_centre: tuple[float, float] | None
+    is_centre_from_header: bool
     site: Site | None
     time_step: float
     tally: Tally | None = None
@@ -102,21 +111,18 @@ def localize_recording(
     """
     given = {"recording": recording, "on": on, "antennas": antennas, "gains": gains}
     settings = make_settings(LocalizeSettings, "localize_recording", given | options)
-    burst, source = settings.burst, settings.input.recording
-    request = Request(
-        guess=None if burst.guess is None else as_direction(burst.guess, "guess"),
-        phase_error=burst.phase_error,
-    )
+    source = settings.input.recording
     _check_page(settings)
     if isinstance(source, Path) and is_beam_file(source):
-        return _find(_saved(source, settings), settings, request)
+        return _find(_saved(source, settings), settings)
     with ExitStack() as cleanup:
-        return _find(_recorded(settings, as_progress(progress), cleanup), settings, request)
+        return _find(_recorded(settings, as_progress(progress), cleanup), settings)
 
 
-def _find(beams: _Beams, settings: LocalizeSettings, request: Request) -> Finding:
-    burst = settings.burst
-    site, measure = beams.site, beams.measure
+def _find(beams: _Beams, settings: LocalizeSettings) -> Finding:
+    burst, view, site = settings.burst, beams.view, beams.site
+    measure = view.at_one_time(beams.measure)
+    request = Request(guess=view.guess, toward=view.centre, phase_error=burst.phase_error)
     if settings.input.array.site is None:  # A preset's or a file's own site serves if it can.
         site = site if importlib.util.find_spec("astropy") and beams.start_mjd is not None else None
     elif beams.start_mjd is None:
@@ -144,11 +150,14 @@ def _find(beams: _Beams, settings: LocalizeSettings, request: Request) -> Findin
     if beams.doubt_of_gains is not None and (position.converged or position.doubts):
         doubts = [beams.doubt_of_gains, *position.doubts]
         position = replace(position, converged=False, doubts=doubts, message=DOUBTED_GAINS)
+    position = view.with_advice(position)
     used = _used_channels(gate, on, measure.level(off.beams) > 0)
     if history is not None and settings.plot is not None:
         page = burst_page(measure, history, sweep, span, (on, off), position)
         save_figure(page, settings.plot, input_files(settings.input), settings.overwrite)
-    mjd = None if beams.start_mjd is None else beams.start_mjd + sum(span) / 2 / DAY
+    times = sum(span) / 2 + dispersion_delays(measure.frequencies, dispersion_measure)
+    seconds = view.date(position, times, measure)
+    mjd = None if beams.start_mjd is None else beams.start_mjd + seconds / DAY
     return Finding(
         position=position,
         equatorial=_on_the_sky(position, site, mjd),
@@ -162,6 +171,9 @@ def _find(beams: _Beams, settings: LocalizeSettings, request: Request) -> Findin
         n_on=int(on.counts[used].sum()),
         n_off=int(off.counts[used].sum()),
         tally=beams.tally,
+        patch=view.patch,
+        phase_centre=beams.phase_centre,
+        is_centre_from_header=beams.is_centre_from_header,
     )
 
 
@@ -240,13 +252,32 @@ def _saved(path: Path, settings: LocalizeSettings) -> _Beams:
     warn_of_given(settings.machine, reason)
     live = live_inputs(gains, len(head.frequencies), head.array.n_antennas, head.input_weights)
     start = replace(given.description, channel_width=None).checked().start_time
+    start_mjd = head.start_mjd if start is None else start.mjd
+    site = head.site if given.array.site is None else Site(*given.array.site)
+    centre = None
+    if head.phase_centre is not None:
+        if site is None or start_mjd is None:
+            raise ValueError(
+                f"{path} has a phase centre, which needs {option('site')} and {option('start_mjd')}"
+            )
+        seconds = reference_time(settings.burst, head.frequencies)
+        centre = sky_directions(site, [head.phase_centre], start_mjd, seconds)[0]
+    positions = head.array.positions + head.array.residuals
+    view = choose_view(settings.burst, positions, head.frequencies, site, centre, is_lattice=True)
+    # Channels that were averaged decorrelate as one channel of their whole width does.
+    n_averaged = head.settings.get("time_average", 0) * head.settings.get("channel_average", 1)
+    signal_path = SignalPath(n_averaged / head.time_step, view.phased_to, view.phased_to)
+    n_pol = head.settings["n_pol"]
     return _Beams(
         name=str(path),
         phase_error=head.phase_error,
-        measure=FftBeams(head.array, head.frequencies, live, head.settings["n_pol"]),
-        site=head.site if given.array.site is None else Site(*given.array.site),
+        measure=FftBeams(head.array, head.frequencies, live, n_pol, signal_path, view.patch),
+        view=replace(view, is_restored=False),
+        phase_centre=head.phase_centre,
+        is_centre_from_header=head.phase_centre is not None,
+        site=site,
         time_step=head.time_step,
-        start_mjd=head.start_mjd if start is None else start.mjd,
+        start_mjd=start_mjd,
         read=lambda searched: _intensities(path),
     )
 
@@ -259,6 +290,33 @@ def _intensities(path: Path) -> Iterator[OutputRows]:
         yield OutputRows(power, piece.counts, piece.times)
 
 
+def _choose_alignment(source: Input, view: View) -> tuple[FloatArray | None, FloatArray]:
+    """The inputs' delays that are worth taking out, and the direction that then has none."""
+    toward = view.phased_to if view.expected is None else view.expected
+    lateness = -source.antennas.positions[None] @ (toward - view.phased_to) / SPEED_OF_LIGHT
+    if source.gains_within is not None:
+        lateness = lateness + source.gains_within.delays
+    if needs_aligning(lateness, source.recording.sample_time):
+        return lateness, toward
+    return None, view.phased_to
+
+
+def _restore_phases(source: Input, centre: FloatArray, *, is_plain: bool) -> Input:
+    """Phased samples, with gains that put the phases of one direction of their centre back.
+
+    Sources then stand nearly still, where they were at that time. On a lattice the phases are
+    those of the cells, so that the antennas' distances from them lose nothing.
+    """
+    antennas, recording = source.antennas, source.recording
+    if not is_plain:
+        ideal = AntennaArray(antennas.array.cells, antennas.array.basis)
+        antennas = replace(antennas, array=ideal)
+    phases = steering_vectors(antennas.positions, recording.frequencies, centre[None])
+    gains = np.ones((1, recording.layout.n_pol, 1)) if source.gains is None else source.gains
+    restored = (gains * phases).astype(np.complex64)
+    return replace(source, antennas=antennas, gains=restored, phase_centre=None)
+
+
 def _recorded(settings: LocalizeSettings, progress: Progress, cleanup: ExitStack) -> _Beams:
     source, (start, end) = open_input(settings.input), settings.burst.on
     recording = source.recording
@@ -267,16 +325,35 @@ def _recorded(settings: LocalizeSettings, progress: Progress, cleanup: ExitStack
     antennas, band, n_pol = source.antennas, recording.frequencies, recording.layout.n_pol
     live = live_inputs(source.gains, len(band), antennas.array.n_antennas, source.weights)
     tally = Tally()
-    stage: Stage
+    is_plain = antennas.use_plain_positions("the burst is found from visibilities")
+    phase_centre = source.phase_centre
+    centre = None
+    if phase_centre is not None:  # A stream learns the time only when it begins.
+        cleanup.enter_context(recording).listen(progress.tell)
+        centre = phase_centre.directions(reference_time(settings.burst, band))
+    view = choose_view(
+        settings.burst, antennas.positions, band, antennas.site, centre, is_lattice=not is_plain
+    )
+    lateness, aligned_to = _choose_alignment(source, view)
+    signal_path = SignalPath(1 / recording.sample_time, aligned_to, view.phased_to)
     measure: Measure
-    if is_plain := antennas.use_plain_positions("the burst is found from visibilities"):
-        stage = CorrelatorStage(source, average, settings.machine)
-        measure = Pairs(antennas.positions, band, live, n_pol)
+    if is_plain:
+        measure = Pairs(antennas.positions, band, live, n_pol, signal_path, view.patch)
     else:
-        stage = BeamStage(source, BeamSettings(time_average=average), settings.machine)
-        measure = FftBeams(antennas.array, band, live, n_pol)
+        measure = FftBeams(antennas.array, band, live, n_pol, signal_path, view.patch)
+    if centre is not None:
+        source = _restore_phases(source, centre, is_plain=is_plain)
+    stage: Stage
+    if lateness is not None:
+        stage = AlignedStage(source, lateness, average, settings.machine, correlates=is_plain)
+    elif is_plain:
+        stage = CorrelatorStage(source, average, settings.machine)
+    else:
+        plain_beams = BeamSettings(time_average=average, true_delays=False)
+        stage = BeamStage(source, plain_beams, settings.machine)
     warn_of_other_machine(settings.machine, stage.engine.backend)
-    cleanup.enter_context(recording).listen(progress.tell)
+    if phase_centre is None:
+        cleanup.enter_context(recording).listen(progress.tell)
     delays = dispersion_delays(band, settings.burst.dispersion_measure)
 
     def read(searched: Span) -> Iterator[OutputRows]:
@@ -295,6 +372,9 @@ def _recorded(settings: LocalizeSettings, progress: Progress, cleanup: ExitStack
         phase_error=source.phase_error,
         doubt_of_gains=source.doubt_of_gains,
         measure=measure,
+        view=view,
+        phase_centre=None if phase_centre is None else phase_centre.ra_dec,
+        is_centre_from_header=phase_centre is not None and phase_centre.is_from_header,
         site=antennas.site,
         time_step=stage.time_step,
         tally=tally,
