@@ -29,6 +29,8 @@ BAND = np.array([612e6, 611e6, 610e6, 609e6])
 DIRECTIONS = unit_vectors([[0.31, -0.22], [-0.5, 0.1], [0.0, 0.0], [0.05, 0.83]])
 # Twice 6 × 12 is a size that the fused CUDA kernel serves.
 FUSED_SHAPE = (12, 24)
+# For arrays that are wide for their channels. The direct sum too has one phase in each channel.
+ALLOW_WIDE_CHANNELS = pytest.mark.filterwarnings("ignore:.*too wide for the delay")
 
 
 def random_array(rng):
@@ -106,6 +108,7 @@ def test_formats_in_the_axis_orders_of_real_instruments(rig, rng, sample_format)
 
 
 @pytest.mark.parametrize("shape", [(256,), (4, 256), (16, 16), (24, 24), (32, 32), (43, 3)])
+@ALLOW_WIDE_CHANNELS
 def test_sizes_of_real_instruments(rig, rng, shape):
     array = (
         gb.AntennaArray.line(256, 0.3) if len(shape) == 1 else gb.AntennaArray.grid(shape, (2, 0.3))
@@ -493,6 +496,7 @@ def test_a_refused_call_changes_nothing(rig, rng):
 
 
 @pytest.mark.parametrize("sample_format", FORMATS)
+@ALLOW_WIDE_CHANNELS
 def test_tied_array_beams(each_backend, rng, sample_format):
     rig, positions = each_backend, rng.normal(size=(19, 3)) * 30
     values, packed = random_samples(rng, (21, 4, 2, 19), sample_format)
@@ -515,6 +519,7 @@ def test_tied_array_beams(each_backend, rng, sample_format):
 
 
 @pytest.mark.parametrize("sample_format", ["offset4-real-high", "int8", "int16", "complex"])
+@ALLOW_WIDE_CHANNELS
 def test_tied_beams_of_many_antennas_times_and_directions(each_backend, rng, sample_format):
     """More of each than one block of the CUDA kernel takes at once."""
     positions, sky = rng.normal(size=(300, 3)) * 30, unit_vectors(rng.uniform(-0.7, 0.7, (23, 2)))

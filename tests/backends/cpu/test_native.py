@@ -142,9 +142,11 @@ def test_the_filter_bank_refuses_what_does_not_fit(native):
     good = {"held": np.zeros((2, 2, 1, 1, 4), "c8"), "samples": np.zeros((7, 2, 1, 1, 4), "c8")}
     good |= {"encoding": 0, "first_spectrum": 0, "n_spectra": 2, "keep": None, "n_pieces": 1}
     good |= {"gains": np.ones((2, 1, 4), "c8"), "out": np.ones((6, 2, 1, 8), "f4"), "n_threads": 1}
+    good |= {"fine_gains": np.ones((2, 3, 1, 4), "c8")}
     changes = [{"first_spectrum": 1}, {"first_spectrum": -1}, {"n_spectra": 4}, {"encoding": 2}]
     changes += [{"held": good["held"][:1]}, {"held": good["held"][:, :1]}]
     changes += [{"keep": np.ones((9, 2), bool)}, {"out": np.ones((2, 2, 1, 8), "f4")}]
+    changes += [{"fine_gains": np.ones(shape, "c8")} for shape in [(1, 3, 1, 4), (2, 2, 1, 4)]]
     assert_each_is_refused(bank.sum_powers, good, changes)
 
 
@@ -193,6 +195,7 @@ def faulty(native, monkeypatch):
         Regridder=lambda *arguments: real.Regridder(*arguments[:-1], native.variant),
         Upchannelizer=real.Upchannelizer,
         Tied=make_tied,
+        sum_input_powers=real.sum_input_powers,
     )
     monkeypatch.setitem(sys.modules, "gpubeam._native", extension)
     monkeypatch.delenv("GPUBEAM_ISA")
