@@ -6,6 +6,7 @@ from gpubeam.dtypes import BoolArray, FloatArray
 from gpubeam.localization.matched_filter import MatchedFilter
 
 MAX_STEPS = 40
+BOLDER = 1.5  # by which steps grow, up a peak that lost baselines may have left broad
 
 
 def sharpness(search: MatchedFilter, weights: FloatArray, cosines: FloatArray) -> FloatArray:
@@ -43,6 +44,7 @@ def climb(
     cosines = cosines / np.maximum(1, np.linalg.norm(cosines, axis=1, keepdims=True))
     heights, curvatures, gradients = evaluate(cosines)
     reached, damping = np.zeros(len(cosines), bool), np.ones(len(cosines))
+    growth = BOLDER if search.may_decorrelate else 1.0
     for _ in range(MAX_STEPS):
         i = np.flatnonzero(~reached)
         if not i.size:
@@ -56,7 +58,7 @@ def climb(
         reached[i] = length(trial - cosines[i], metric) < 1e-3 / np.maximum(heights[i], 1)
         found = evaluate(trial)
         better = found[0] >= heights[i]
-        damping[i[~better]] /= 2
+        damping[i] *= np.where(better, growth, 0.5)
         for values, new in zip(
             (cosines, heights, curvatures, gradients), (trial, *found), strict=True
         ):

@@ -6,6 +6,7 @@ from itertools import islice
 import numpy as np
 
 from gpubeam.dtypes import BoolArray, FloatArray
+from gpubeam.geometry.array import SPEED_OF_LIGHT
 from gpubeam.localization.climbing import climb
 from gpubeam.localization.detection import Searcher
 from gpubeam.localization.matched_filter import MatchedFilter, chunks
@@ -33,6 +34,10 @@ SECOND_SOURCE_SHARE = 0.3
 # A channel is loud if its χ² is this many times that of the upper quartile, and significant.
 LOUD_RATIO = 4.0
 LOUD_SIGMA = 6.0
+MOST_LOBES = 16  # that are tried for the one whose delays explain what long baselines lost
+# Samples of delay across the array. With more, a channel's width smears a source over so much of
+# the sky that its peak is flat.
+LONGEST_DELAY = 1.4
 FEWEST_CHANNELS = 4  # for any to be told apart as loud
 
 
@@ -51,6 +56,8 @@ def judge(
     sources are sought on `grid`, and raise a doubt unless `allows_others`.
     """
     misfit = PlaneWaveFit(search, weights, direction).misfit(stated_error)
+    if smearing := doubt_of_smearing(search, direction):
+        return misfit, [smearing]
     removals = _remove_others(search, weights, direction, grid)
     if allows_others:
         if _stands_out(misfit):
@@ -72,6 +79,33 @@ def judge(
         if removed < max(LARGE, SECOND_SOURCE_SHARE * misfit.share):
             return misfit, []
     return misfit, [_describe(misfit, allows_others=allows_others)]
+
+
+def doubt_of_smearing(search: MatchedFilter, direction: FloatArray) -> str | None:
+    """Why a source in this direction has no sharp peak, if its delays are the cause."""
+    signal_path = search.antennas.signal_path
+    metres = np.ptp(search.array.positions @ (direction - signal_path.aligned_to))
+    n_samples = metres / SPEED_OF_LIGHT * signal_path.channel_width
+    if n_samples < LONGEST_DELAY:
+        return None
+    return (
+        f"A wave from there takes {n_samples:.1f} samples to cross the array, which smears it. "
+        f"Localize the recording with a {option('guess')} nearer to the source, so that those "
+        f"delays are taken out, or save its beams with {option('upchannelize')}."
+    )
+
+
+def choose_lobe(search: MatchedFilter, weights: FloatArray, peaks: FloatArray) -> int:
+    """The first of some aliases, unless it is no fit and another one is.
+
+    They have the same phases but not the same delays, and so lose unlike shares of each baseline.
+    """
+    if len(peaks) == 1 or not search.may_decorrelate:
+        return 0
+    for index, peak in enumerate(peaks[:MOST_LOBES]):
+        if not PlaneWaveFit(search, weights, search.frame.directions(peak)).misfit().is_large:
+            return index
+    return 0
 
 
 def _stands_out(misfit: Misfit) -> bool:

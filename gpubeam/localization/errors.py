@@ -11,6 +11,10 @@ from gpubeam.weights.baselines import last_axes
 from gpubeam.weights.lags import gather_lags, spread_lags
 
 Ellipse = tuple[float, float, float]
+# The least share of a point source's curvature that a peak is believed to have. It may have far
+# less if delays within a channel have taken the source from the long baselines.
+FLATTEST = 0.2
+FLATTEST_IF_DECORRELATED = 0.005
 
 
 def true_cosines(search: MatchedFilter, signals: FloatArray, peak: FloatArray) -> FloatArray:
@@ -126,7 +130,8 @@ def _measured_curvature(
     measured = units.T @ np.linalg.solve(2 * steps, before - after) @ units
     ratios, turns = np.linalg.eigh((measured + measured.T) / 2)
     back = np.linalg.inv(units).T @ turns
-    return np.asarray(back * ratios.clip(0.2, 1) @ back.T)
+    flattest = FLATTEST_IF_DECORRELATED if search.may_decorrelate else FLATTEST
+    return np.asarray(back * ratios.clip(flattest, 1) @ back.T)
 
 
 def _steady_terms(

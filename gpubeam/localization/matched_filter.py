@@ -19,6 +19,8 @@ from gpubeam.localization.observation import Observation
 from gpubeam.weights.baselines import last_axes
 from gpubeam.weights.lags import gather_lags, lag_phasors, lag_steps
 
+NOTABLE_DELAY = 0.25  # samples across the array, which cost its longest baseline a tenth
+
 
 class Evidence(NamedTuple):
     """What each channel says of some directions. Each field broadcasts to (channel, ...)."""
@@ -68,6 +70,12 @@ class MatchedFilter:
         if seen.background is not None:
             self.background = lag_tables(self.array, seen.background)
             self.background[zero] = 0
+
+    @property
+    def may_decorrelate(self) -> bool:
+        """Whether a wave can take so long to cross the array that its long baselines lose it."""
+        seconds = np.linalg.norm(np.ptp(self.array.positions, axis=0)) / SPEED_OF_LIGHT
+        return bool(seconds * self.antennas.signal_path.channel_width > NOTABLE_DELAY)
 
     def weigh(
         self,

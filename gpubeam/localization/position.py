@@ -14,7 +14,7 @@ from gpubeam.localization import errors
 from gpubeam.localization.antennas import LiveAntennas, SignalPath, live_inputs
 from gpubeam.localization.climbing import climb, sharpness
 from gpubeam.localization.detection import FALSE_ALARM, GUESS_REACH, MAP_LOSS, Detection, Searcher
-from gpubeam.localization.doubts import judge, loud_channels
+from gpubeam.localization.doubts import choose_lobe, doubt_of_smearing, judge, loud_channels
 from gpubeam.localization.matched_filter import MatchedFilter
 from gpubeam.localization.nearest import fill_far, fit_near, near_beams
 from gpubeam.localization.observation import Observation, finite_channels, observe
@@ -230,6 +230,9 @@ def _locate(search: MatchedFilter, query: Query, *, tries_windows: bool) -> Loca
     peaks, _ = climb(search, weights, starts)
     scores = fit_spectra(search, search.evidence(peaks), splits_band=splits_band).log_likelihoods
     order, is_mirrored, likelihoods = _rank(search, weights, peaks, scores, toward)
+    first = choose_lobe(search, weights, peaks[order])
+    for ranked in (order, is_mirrored, likelihoods):
+        ranked[: first + 1] = np.roll(ranked[: first + 1], 1)
     weights = _weights_at(search, peaks[order[0]], weights, splits_band)
     (peak,), (converged,) = climb(search, weights, peaks[order[:1]])
     if nearest is not None:
@@ -237,7 +240,8 @@ def _locate(search: MatchedFilter, query: Query, *, tries_windows: bool) -> Loca
         search, peak, converged = fit_near(search, weights, peak, centre, nearest)
     found = search.evidence(peak[None])
     snr = found.snr(weights)
-    if not converged:
+    # A smeared peak is too flat to be climbed, but it is shown with its doubt, as the next guess.
+    if not converged and not doubt_of_smearing(search, search.frame.directions(peak)):
         return _failure(
             search.frame, detection, toward, snr, "no position: the fit did not converge"
         )

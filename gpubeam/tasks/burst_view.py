@@ -51,15 +51,13 @@ class View:
         return mean_time(times, measure.frequencies, powers, len(measure.positions))
 
     def with_advice(self, found: Localization) -> Localization:
-        """A source outside the patch shows only its sidelobes there, or nothing."""
-        if self.patch is None or found.converged:
+        """A source outside the patch shows only its sidelobes there."""
+        if self.patch is None or not found.doubts:
             return found
         advice = (
             f"Only {self.patch.degrees:.3g}° around the guess or the phase centre were searched; "
             f"{option('search_radius')} sets that."
         )
-        if not found.doubts:
-            return found
         return replace(found, doubts=[*found.doubts[:-1], f"{found.doubts[-1]} {advice}"])
 
 

@@ -131,15 +131,63 @@ def test_delays_of_several_samples_lose_nothing(rng, band):
     assert (abs(found.position.direction - toward)[:2] < 4 * found.position.ellipse[0]).all()
 
 
-def test_a_blind_search_does_not_doubt_a_burst_that_long_baselines_lose(rng):
+@pytest.mark.parametrize(("spacing", "step"), [(5e6, 2e-7), (2e7, 2e-7)])
+def test_a_blind_search_does_not_doubt_a_burst_that_long_baselines_lose(rng, spacing, step):
+    """Channels 20 MHz apart leave an exact alias, which only its delays tell from the source."""
     array = gb.AntennaArray.grid((8, 3), (14.0, 11.0))
-    band, step = 60e6 + 5e6 * np.arange(6), 2e-7
+    band = 60e6 + spacing * np.arange(4)
     toward = np.array([0.7, 0.1, 0.5**0.5])
     on = (1024 * step, 2048 * step)
     recording = record(rng, array.positions, toward, band=band, step=step, on=on, power=0.5)
     found = gb.localize_recording(recording, antennas=array, on=on).position
     assert found.converged and found.misfit < 0.02
     assert (abs(found.direction - toward)[:2] < 4 * found.covariance.diagonal() ** 0.5).all()
+
+
+def test_a_smeared_burst_is_doubted_and_its_direction_serves_as_the_guess(rng):
+    array = gb.AntennaArray.grid((8, 3), (14.0, 11.0))
+    toward = np.array([0.7, 0.1, 0.5**0.5])
+    on = (1024e-7, 2048e-7)
+    sky = {"band": 60e6 + 1.1e7 * np.arange(5), "step": 1e-7, "on": on, "power": 0.3}
+    recording = record(rng, array.positions, toward, **sky)
+    rough = gb.localize_recording(recording, antennas=array, on=on).position
+    assert not rough.converged and "samples to cross the array" in rough.doubts[0]
+    recording = record(rng, array.positions, toward, **sky)
+    found = gb.localize_recording(recording, antennas=array, on=on, guess=rough.direction[:2])
+    errors = found.position.covariance.diagonal() ** 0.5
+    assert found.position.converged
+    assert (abs(found.position.direction - toward)[:2] < 4 * errors).all()
+
+
+@pytest.mark.parametrize("layout", LAYOUTS)
+def test_a_burst_is_found_behind_long_cables_that_were_calibrated(rng, gpubeam, layout):
+    """By commands alone. The ratio to the noise shows that the cables' delays are taken out."""
+    positions, band = LAYOUTS[layout], 1.4e9 + 5e5 * np.arange(16)
+    cables = rng.uniform(-8e-7, 8e-7, len(positions))
+    np.savetxt("dishes.csv", positions, delimiter=",", header="east,north,up", comments="")
+    burst = np.where(np.arange(3072)[:, None] // 1024 == 1, 0.1, 0)
+    for name, source, power in (("cal", CENTRE, np.ones((4096, 1))), ("burst", NEARBY, burst)):
+        sky = wide_sky.observe(
+            rng, positions, band, 2e-6, power, source, centre=CENTRE, cables=cables
+        )
+        np.save(f"{name}.npy", (sky + noise(rng, *sky.shape)).astype(np.complex64))
+    common = (
+        "--antennas dishes.csv --first-frequency 1.4e9 --channel-width 5e5 "
+        f"--start-mjd {MJD} --site {SITE[0]},{SITE[1]},{SITE[2]} "
+        f"--phase-centre {CENTRE[0]},{CENTRE[1]}"
+    )
+    gpubeam(f"calibrate cal.npy {common} -o cables.h5")
+    line = f"localize burst.npy {common} --gains cables.h5 --on 0.002048,0.004096 --json"
+    report = json.loads(gpubeam(f"{line} --search-radius 0.4").out)
+    lobes = np.array(
+        [(lobe["ra"], lobe["dec"]) for lobe in [report["direction"], *report["aliases"]]]
+    )
+    misses = np.hypot(*((lobes - NEARBY) * [np.cos(np.radians(NEARBY[1])), 1]).T)
+    assert misses.min() < 4 * np.degrees(report["ellipse"]["major"])
+    n = len(positions)
+    ideal = 0.1 * np.sqrt(n * (n - 1) * 16 / (1 / 1024 + 1 / 2048))
+    assert report["snr"] == pytest.approx(ideal, rel=0.07)
+    assert not report["phase_centre"]["from_header"]
 
 
 @pytest.mark.parametrize("centre", [None, CENTRE], ids=["unphased", "phased"])
