@@ -20,7 +20,7 @@ STORED = ROOT / "tests" / "data" / "beams-v1.h5"
 LAYERS = [
     {"dtypes", "names", "choices", "threads"},
     {"checks"},
-    {"samples"},
+    {"samples", "waves"},
     {"geometry"},
     {"weights"},
     {"backends"},

@@ -52,13 +52,15 @@ def receive(wave, band, sample_time, lateness):
     return shifted * np.exp(-2j * np.pi * turns).astype(np.complex64)
 
 
-def observe(rng, positions, band, sample_time, power, source, *, centre=None, cables=0.0, n_pol=1):
+def observe(
+    rng, positions, band, sample_time, power, source, *, centre=None, cables=0.0, n_pol=1, start=0.0
+):
     """A source alone, whose `power` at each antenna is (time, channel or 1).
 
     `source` is (ra, dec), or a fixed unit vector. The F-engines follow `centre` if it is given.
-    `cables` are the seconds by which each antenna is late.
+    `cables` are the seconds by which each antenna is late, and `start` those since MJD.
     """
-    times = (np.arange(len(power)) + 0.5) * sample_time
+    times = start + (np.arange(len(power)) + 0.5) * sample_time
     toward = directions_of(source, times) if len(source) == 2 else np.array([source])
     if centre is not None:
         toward = toward - directions_of(centre, times)

@@ -355,7 +355,8 @@ class Beamformer(AveragingEngine):
         """Bytes that grow with the number of channels, at most."""
         plan = self._plan
         plan = plan_for(plan, self._weights()) if isinstance(plan, PairPlan) else plan
-        n_channels, n_inputs = plan.layout.n_channels, self._gains[0].size
+        n_channels = plan.layout.n_channels
+        n_inputs = plan.layout.n_pol * plan.layout.n_antennas
         n_sums = n_channels * plan.sums_per_channel * plan.n_products * (plan.time_average > 1)
         # A GPU has as much room again, where it completes the spectra that they begin.
         n_held = 2 * (plan.spectrum_length - 1) * n_channels * n_inputs
@@ -365,7 +366,7 @@ class Beamformer(AveragingEngine):
             open_bytes += 8 * n_channels * n_matrices * side**2  # two int32 for each pair
         return {
             "weights": self._pointing.shaping.weight_bytes,
-            "gains": 8 * n_channels * n_inputs,
+            "gains": 8 * n_channels * self._gains[0].size,
             "open averages": open_bytes,
             "held samples": n_held * plan.layout.item_dtype.itemsize,
         }

@@ -67,7 +67,7 @@ class FormedRows(NamedTuple):
 
 
 class _TrackPoints(NamedTuple):
-    pointing: Pointing  # from which they were turned
+    targets: DirectionTable | None  # of the pointing from which they were turned
     span: tuple[float, float]  # s
     points: FloatArray
 
@@ -111,6 +111,7 @@ class Stage(ABC):
         self.feeds = stated_feeds or source.recording.feeds
         self._aimer: Aimer | None = None
         self._pointing: Pointing | None = None
+        self._aimed_at: DirectionTable | None = None  # the table that the pointing follows
         self._track: _TrackPoints | None = None  # the latest that was asked for
         self._serving: tuple[Pointing, ...] = ()  # the row that is open
         self._n_samples = self._n_rows = self._n_own_rows = 0
@@ -156,6 +157,7 @@ class Stage(ABC):
             self.pointer.begin(recording.start_mjd, self.time_step / self.pointings_per_row, delay)
             self._aimer = Aimer(self.pointer, self.engine)
             self._pointing = self.pointer.at(0)
+            self._aimed_at = self.pointer.targets
             self.pointer.warn_of_setting(self._pointing)
             self._next_pointing = 0 if self.pointer.is_moving else math.inf
 
@@ -179,8 +181,9 @@ class Stage(ABC):
     def directions_during(self, start: float, end: float) -> FloatArray | None:
         """Points along the beams' tracks between two times near the present, from any one thread.
 
-        Blocks that are shorter than a pointing share one array, so a flagger rarely needs new ones.
+        Short blocks share one array while the sky hardly turns, so a flagger rarely needs new ones.
         """
+        targets = self._aimed_at  # before the pointing, which is replaced first
         pointing, site = self._pointing, self.source.antennas.site
         if pointing is None or self.pointer is None:
             return None
@@ -191,14 +194,14 @@ class Stage(ABC):
             start = (start + end) / 2 // longest * longest
             end = start + longest
         known = self._track
-        if known is not None and known.pointing is pointing and known.span == (start, end):
+        if known is not None and known.targets is targets and known.span == (start, end):
             return known.points
         n_wanted = (end - start) / longest / POINTINGS_PER_POINT
         n_points = math.ceil(min(n_wanted, MOST_TRACK_POINTS / len(pointing.directions)))
         times = start + (end - start) * (np.arange(n_points) + 0.5) / n_points
         middle = pointing.start + self.pointer.seconds_per_pointing / 2
         points = [turn_with_the_sky(site, pointing.directions, t - middle) for t in times]
-        self._track = _TrackPoints(pointing, (start, end), np.vstack(points))
+        self._track = _TrackPoints(targets, (start, end), np.vstack(points))
         return self._track.points
 
     def set_gains(self, source: Input) -> None:
@@ -224,6 +227,7 @@ class Stage(ABC):
         if self.pointer is not None and self._n_own_rows >= self._next_pointing:
             assert self._aimer is not None
             self._pointing = self._aimer.aim(self._n_own_rows)
+            self._aimed_at = self.pointer.targets
             step = self.pointer.rows_per_pointing
             following = (self._n_own_rows // step + 1) * step
             self._next_pointing = following if self.pointer.is_moving else math.inf

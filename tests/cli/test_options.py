@@ -116,9 +116,19 @@ CHANGES = {
     "rate": "--rate 1",
     "streams": "--streams 2",
     "loss": "--loss 0.5",
+    "phase_centre": ("--site 40,10,0 --directions one.csv", "--phase-centre 20,45"),
+    "true_delays": ("--antennas vast.csv --directions one.csv", "--no-true-delays"),
+    "pointing_interval": ("--site 40,10,0 --directions sky.csv", "--pointing-interval 0.001"),
+    "centre_power": ("--site 40,10,0 --phase-centre 110,45", "--centre-power 1"),
 }
 # Where one command needs more, or another value.
 OWN_CHANGES = {
+    ("simulate", "true_delays"): ("--spacing 60,60", "--true-delays"),
+    ("simulate", "phase_centre"): ("--site 40,10,0", "--phase-centre 110,45"),
+    ("calibrate", "phase_centre"): ("--site 40,10,0", "--phase-centre 20,45"),
+    ("localize", "phase_centre"): ("--site 40,10,0", "--phase-centre 20,45"),
+    ("plan", "true_delays"): (f"{CHANGES['true_delays'][0]} --time-average 96", "--no-true-delays"),
+    ("tie", "feeds"): "--feeds circular",
     ("simulate", "overwrite"): ("-o .", "--overwrite"),
     ("simulate", "site"): ("--source 110,45", "--site 40,10,0"),
     ("simulate", "instrument"): "--instrument hirax",
@@ -198,6 +208,8 @@ def inputs(simulated, tmp_path_factory):
     (folder / "other.csv").write_text("\n".join(["east,north,up", *rows]))
     rows = [f"{3.5 * (i // 4)},{3 * (i % 4)},0" for i in range(12)]
     (folder / "wide.csv").write_text("\n".join(["east,north,up", *rows]))
+    rows = [f"{350 * (i // 4)},{300 * (i % 4)},0" for i in range(12)]
+    (folder / "vast.csv").write_text("\n".join(["east,north,up", *rows]))
     (folder / "another.csv").write_text("east,north\n-0.1,0.4")
     (folder / "bare.bin").write_bytes(rng.bytes(120 * 2304))
     shutil.copy(folder / "bare.bin", folder / "bare.npy")

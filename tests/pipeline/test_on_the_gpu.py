@@ -30,6 +30,7 @@ DESCRIBED = {
 }
 FIXED = {"antennas": ARRAY, "directions": [[0.31, -0.22], [-0.1, 0.4]]}
 TRACKED = {"antennas": ARRAY, "directions": "sky.csv", "site": (-30.7, 21.4, 1000)}
+RARELY = {"pointing_interval": 8}  # s, which makes three pointings
 
 
 @pytest.fixture
@@ -306,7 +307,8 @@ def test_a_failure_keeps_every_row_before_it(double, voltages, monkeypatch, fail
 def test_each_pointing_is_prepared_a_block_early_and_on_another_thread(
     each_backend, voltages, monkeypatch, task, output
 ):
-    prepare_directions, threads, order = aiming.prepare_directions, [], []
+    engine = gb.Beamformer if task is gb.run else gb.TiedArrayBeamformer
+    prepare_directions, threads, order = engine._prepare_directions, [], []
 
     def note_thread(*arguments):
         threads.append(threading.current_thread())
@@ -318,10 +320,10 @@ def test_each_pointing_is_prepared_a_block_early_and_on_another_thread(
         order.append("ready" if row in aimer._coming else "late")
         return aim(aimer, row)
 
-    monkeypatch.setattr(aiming, "prepare_directions", note_thread)
+    monkeypatch.setattr(engine, "_prepare_directions", note_thread)
     monkeypatch.setattr(aiming.Aimer, "aim", note_aim)
     Path("sky.csv").write_text("ra,dec\n120,-20\n")
-    task("x.npy", output, backend=each_backend.backend, **TRACKED, **DESCRIBED)
+    task("x.npy", output, backend=each_backend.backend, **TRACKED, **RARELY, **DESCRIBED)
     assert order == ["late", "ready", "ready"] and len(threads) == 3
     assert not any(thread.is_alive() for thread in threads)
 
@@ -388,10 +390,10 @@ def test_short_blocks_share_the_flagger_s_directions_and_they_follow_the_source(
     Path("sky.csv").write_text("ra,dec\n120,-20\n")
     gb.run(lend([voltages]), "a.h5", backend=CPU, flag=True, **TRACKED)
     pointings = gb.read_beams("a.h5").pointings
-    assert len(pointings) <= len(given) <= 2 * len(pointings) < N_SAMPLES // 256 // 4
-    one_step = np.linalg.norm(pointings[1] - pointings[0])
+    assert 3 <= len(given) < N_SAMPLES // 256 // 4 < len(pointings)
+    one_step = np.linalg.norm(given[1] - given[0])
     for end in (0, -1):
-        assert np.linalg.norm(given[end] - pointings[end]) < 0.01 * one_step
+        assert np.linalg.norm(given[end] - pointings[end]) < 0.55 * one_step
 
 
 def test_heaps_are_put_straight_into_pinned_memory(double, rng, tmp_path, monkeypatch):

@@ -1,11 +1,12 @@
 """`run` and `tie` across a kilometre, behind long cables, and on samples that are phased."""
 
+import json
 from pathlib import Path
 
 import numpy as np
 import pytest
 from astropy import units
-from astropy.coordinates import EarthLocation
+from astropy.coordinates import EarthLocation, SkyCoord
 from reference import C, assert_close, noise
 from support import mpiexec
 from wide_sky import CENTRE, MJD, SITE, directions_of, observe, receive
@@ -339,3 +340,40 @@ def test_true_delays_follow_a_source_alike_on_any_number_of_ranks(gpubeam, rng):
     assert_close(two.power, one.power)
     one, two = (np.fromfile(f"{name}-0000.dada", np.int8, offset=4096) for name in ("one", "two"))
     assert len(one) == 30000 * 4 and np.abs(one.astype(int) - two).max() <= 1
+
+
+def test_from_unknown_cables_to_a_position_by_commands_alone(gpubeam, rng):
+    """The beam and the burst are observed from 0 to 20 s after the calibrator."""
+    band = 1.4e9 + 5e5 * np.arange(8)
+    setup = {"centre": CENTRE, "cables": rng.uniform(-800e-9, 800e-9, 10)}
+    np.savetxt("dishes.csv", DISHES, delimiter=",", header="east,north,up", comments="")
+    Path("near.csv").write_text("ra,dec\n{},{}\n".format(*NEAR))
+
+    def record(power, source, start, noise_level):
+        voltages = observe(rng, DISHES, band, 2e-6, power, source, start=start, **setup)
+        np.save("x.npy", voltages + noise_level * noise(rng, *voltages.shape))
+        return (
+            f"x.npy --antennas dishes.csv --first-frequency 1.4e9 --channel-width 5e5 {AT_SITE} "
+            f"--start-mjd {MJD + start / 86400:.11f} --phase-centre 83.633,22.0145"
+        )
+
+    gpubeam(f"calibrate {record(np.full((16384, 1), 0.3), CENTRE, 0, 1)} -o gains.h5")
+    gains = gb.read_gains("gains.h5")
+    assert gains.converged.all() and gains.phase_centre == pytest.approx(CENTRE)
+    perfect = np.abs(gains.gains * gains.weights).sum(axis=2) ** 2 / 10
+    for start in (0, 20):
+        line = record(np.ones((4096, 1)), NEAR, start, 0)
+        gpubeam(
+            f"run {line} --gains gains.h5 --directions near.csv --time-average 1024 -o {start}.h5"
+        )
+        power = np.mean(np.abs(np.load("x.npy")) ** 2)
+        assert gb.read_beams(f"{start}.h5").power.mean() > 0.95 * power * perfect.mean()
+
+    burst = 0.3 * (np.arange(8192)[:, None] // 1024 == 3)
+    line = record(burst, NEAR, 20, 1)
+    found = json.loads(
+        gpubeam(f"localize {line} --gains gains.h5 --on 0.006144,0.008192 --json").out
+    )
+    place = SkyCoord(found["direction"]["ra"], found["direction"]["dec"], unit="deg")
+    error = found["ellipse"]["major"]
+    assert place.separation(SkyCoord(*NEAR, unit="deg")).rad < 4 * error < np.radians(10 / 3600)
