@@ -198,6 +198,15 @@ def correlator_rows():
             yield title, f"{small:.1f}× as fast for 256 antennas, {large:.1f}× for 512"
 
 
+def true_delays_table():
+    titles = {"run": "`run` to 64 beams, with 4096 samples in a row", "tie": "`tie` to 4 beams"}
+    rows = [
+        (title, f"{ratio('true delays', name, of=True, to=False):.1f}×")
+        for name, title in titles.items()
+    ]
+    return markdown(["Job", "Time with true delays, over that without"], rows)
+
+
 def stations_table():
     found, run = facts["calibrate"], facts["overheads"]
     lwa = "not measured"
@@ -328,6 +337,7 @@ SECTIONS = {
     "regridding": regridding_tables,
     "others": others_table,
     "stations": stations_table,
+    "true-delays": true_delays_table,
     "live": live_table,
     "skies": skies_tables,
     "verdicts": verdicts_table,
