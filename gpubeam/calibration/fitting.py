@@ -16,12 +16,28 @@ class SourceModel(NamedTuple):
     Where visibilities were turned with one source, the others may be smeared over several points.
     """
 
-    points: FloatArray  # (n_points, 3) vectors east, north and up
+    points: FloatArray  # (n_points, 3) vectors east, north and up, less the phase centre's
     owners: IntArray  # (n_points,) the number of each one's source in the list
+    centre_height: float = 0.0  # the upward component of the phase centre, if there is one
 
     @classmethod
-    def of(cls, directions: FloatArray) -> "SourceModel":
-        return cls(directions, np.arange(len(directions)))
+    def of(cls, directions: FloatArray, centre: FloatArray | None = None) -> "SourceModel":
+        owners = np.arange(len(directions))
+        if centre is None:
+            return cls(directions, owners)
+        return cls(directions - centre, owners, float(centre[2]))
+
+    def without(self, sources: Sequence[int]) -> "SourceModel":
+        """The model less these sources, unless that leaves no candidate for the brightest."""
+        is_kept = ~np.isin(self.owners, sources)
+        if not is_kept[self.candidates].any():
+            return self
+        return self._replace(points=self.points[is_kept], owners=self.owners[is_kept])
+
+    @property
+    def heights(self) -> FloatArray:
+        """Each point's upward component on the sky."""
+        return self.points[:, 2] + self.centre_height
 
     @property
     def candidates(self) -> IntArray:

@@ -11,6 +11,7 @@ from gpubeam.calibration import verdict
 from gpubeam.calibration.bad_inputs import judge_inputs
 from gpubeam.calibration.blends import LEAST_RIVAL, find_blend
 from gpubeam.calibration.fitting import GainFit, SourceModel, whiten
+from gpubeam.calibration.fringes import join_delays
 from gpubeam.calibration.gains import Calibration
 from gpubeam.calibration.judge import Judge
 from gpubeam.calibration.known_sources import SourceSolver
@@ -26,7 +27,7 @@ from gpubeam.checks import (
 )
 from gpubeam.choices import CALIBRATION_METHODS
 from gpubeam.dtypes import BoolArray, ComplexArray, FloatArray
-from gpubeam.geometry.array import AntennaArray, as_positions, steering_vectors
+from gpubeam.geometry.array import SPEED_OF_LIGHT, AntennaArray, as_positions, steering_vectors
 from gpubeam.geometry.directions import as_directions
 from gpubeam.io.tables.vectors import AntennaTable
 from gpubeam.names import option
@@ -48,6 +49,7 @@ def calibrate(
     n_samples: ArrayLike,
     sources: ArrayLike | None = None,
     method: str = "sources",
+    phase_centre: ArrayLike | None = None,
 ) -> Calibration:
     """Solves each channel and polarization alone for the gains that undo the receivers.
 
@@ -67,8 +69,10 @@ def calibrate(
     method
         "sources" fits them to the visibilities. "redundant" needs a lattice and no model of the
         sky, and uses `sources` only to fix where the beams point.
+    phase_centre : (2,) or (3,)
+        The direction to which the samples were phased, if any. It is the source by default.
     """
-    solver = make_solver(array, as_sources(sources), method)
+    solver = make_solver(array, as_sources(sources, phase_centre), method)
     hertz = as_frequencies(frequencies)
     matrices = as_host("visibilities", visibilities)
     n = len(as_positions(array))
@@ -97,12 +101,20 @@ def calibrate(
     )
 
 
-def as_sources(sources: ArrayLike | None) -> SourceModel | None:
+def as_sources(
+    sources: ArrayLike | None, phase_centre: ArrayLike | None = None
+) -> SourceModel | None:
+    centre = None
+    if phase_centre is not None:
+        centres = as_directions(phase_centre, "phase_centre")
+        if len(centres) != 1:
+            raise ValueError(f"phase_centre must be one direction, got {len(centres):,}")
+        centre = centres[0]
     if sources is None:
-        return None
+        return None if centre is None else SourceModel.of(centre[None], centre)
     directions = as_directions(sources, "sources")
     check_limit("the number of sources", len(directions), MAX_SOURCES)
-    return SourceModel.of(directions)
+    return SourceModel.of(directions, centre)
 
 
 def make_solver(
@@ -130,6 +142,11 @@ class BandProblem:
     threads: int
     advance: Callable[[int], None] = lambda n_channels: None
     source_names: list[str] | None = None
+    # (pol, antenna) s late toward the brightest source, if they were measured within the channels
+    found_delays: FloatArray | None = None
+    sample_time: float = 0.0  # s; needed only with those
+    # (pol,) the flux of an unlisted source that aligning the inputs has hidden, over the brightest
+    hidden_rival: FloatArray | float = 0.0
 
 
 def solve_band(problem: BandProblem) -> Calibration:
@@ -163,6 +180,7 @@ def solve_band(problem: BandProblem) -> Calibration:
         if _fits_conjugate(problem, fit, live, ~is_useless):
             judge.find_conjugated()
         rivals = np.maximum(rivals, _blended_rivals(problem, first, was_seen))
+        rivals = np.maximum(rivals, problem.hidden_rival)
         has_lost_many = live.sum(axis=2) < MOST_KEPT * (power > 0).sum(axis=2)
         among_all = np.maximum(rivals, verdict.rival_share(first, n_samples))
         judge.weigh_rivals(fit, np.where(has_lost_many, among_all, rivals))
@@ -171,6 +189,10 @@ def solve_band(problem: BandProblem) -> Calibration:
     judge.fail("the fit did not converge", ~fit.has_settled, is_usable=True)
 
     is_kept = live & judge.keeps_gains()[..., None]
+    cables = _found_cables(problem, fit, is_kept)
+    if cables is not None:
+        delays, shifts = join_delays(problem.frequencies, delays, cables, problem.sample_time)
+        phases -= 2 * np.pi * np.outer(problem.frequencies - problem.frequencies.mean(), shifts)
     gains = _inverse(fit.responses * np.sqrt(power) * np.exp(-1j * phases[..., None]) * is_kept)
     return Calibration(
         gains=gains,
@@ -185,7 +207,18 @@ def solve_band(problem: BandProblem) -> Calibration:
         noise=np.abs(gains) ** 2 * power * (1 - verdict.source_shares(fit)),
         phase_error=verdict.phase_errors(fit, n_samples) * is_kept.any(axis=2),
         rival=rivals,
+        has_whole_delays=cables is not None,
     )
+
+
+def _found_cables(problem: BandProblem, fit: GainFit, is_kept: BoolArray) -> FloatArray | None:
+    """(pol, antenna) the delays that were found within the channels, without the source's own."""
+    sources = problem.solver.sources
+    if problem.found_delays is None or sources is None or not is_kept.any():
+        return None
+    brightest = np.bincount(fit.fluxes.argmax(axis=2)[is_kept.any(axis=2)]).argmax()
+    early = problem.solver.positions @ sources.points[brightest] / SPEED_OF_LIGHT
+    return np.where(is_kept.any(axis=0), problem.found_delays + early, np.nan)
 
 
 def _blended_rivals(problem: BandProblem, fit: GainFit, is_seen: BoolArray) -> FloatArray:

@@ -20,7 +20,10 @@ MOST_EXTRA_POINTS = 12  # for all the sources together
 
 
 class Tracks:
-    """The sources' directions (time, source, 3) at some `seconds`, joined by straight lines."""
+    """The sources' directions (time, source, 3) at some `seconds`, joined by straight lines.
+
+    Where the samples are phased to `centres` (time, 3), it gives the sources' offsets from those.
+    """
 
     def __init__(
         self,
@@ -28,11 +31,13 @@ class Tracks:
         top_frequency: float,
         seconds: FloatArray,
         directions: FloatArray,
+        centres: FloatArray | None = None,
     ) -> None:
         self.positions = positions - positions.mean(axis=0)
         self._wave_number = 2 * math.pi * top_frequency / SPEED_OF_LIGHT
         self._seconds = seconds
-        self._directions = directions
+        self._directions = directions if centres is None else directions - centres[:, None]
+        self._centre_height = 0.0 if centres is None else float(centres[0, 2])
 
     def at(self, seconds: float) -> FloatArray:
         """(source, 3)"""
@@ -66,7 +71,8 @@ class Tracks:
             for source, count in enumerate(counts)
             for time in seconds * (np.arange(count) + 0.5) / count
         ]
-        return SourceModel(np.array(points), np.arange(len(counts)).repeat(counts))
+        owners = np.arange(len(counts)).repeat(counts)
+        return SourceModel(np.array(points), owners, self._centre_height)
 
     def _drifts(self, moves: FloatArray) -> FloatArray:
         """The rms over the antennas of the phases that these moves give."""

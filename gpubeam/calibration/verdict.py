@@ -166,7 +166,7 @@ def choose_source(
         return int(sources.owners[brightest_point(fit)])
 
     # On a real sky many fits are nearly as good. A low source stays a rival only in a true tie.
-    is_high = [sources.points[brightest_point(fit), 2] > LOW_SOURCE for fit in fits]
+    is_high = [sources.heights[brightest_point(fit)] > LOW_SOURCE for fit in fits]
     plain_totals = scores[:, is_seen].sum(axis=1)
     is_true_tie = plain_totals < plain_totals.min() + noise_margin
     if is_high[totals.argmin()]:

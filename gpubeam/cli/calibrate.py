@@ -23,7 +23,8 @@ output_options = panel(
     options.overwrite_option,
 )
 flag_options = panel(
-    "Flags",
+    "Phase centre and flags",
+    options.phase_centre_option,
     options.mask_option,
     flag("--flag/--no-flag", default=True, help="Mask interference."),
 )
@@ -31,7 +32,11 @@ flag_options = panel(
 
 @click.command("calibrate", short_help="Solve for each input's gains.")
 @click.argument("recording", type=FILE_OR_PIPE)
-@click.option("--sources", type=FILE, help="The bright sources in view, as a table of directions.")
+@click.option(
+    "--sources",
+    type=FILE,
+    help="The bright sources in view, as a table of directions.  [default: the phase centre]",
+)
 @click.option(
     "--method",
     type=click.Choice(CALIBRATION_METHODS),
@@ -76,6 +81,8 @@ def _describe(result: "Calibrated") -> dict[str, str]:
         "result": found.message,
         "used": f"{result.seconds:.3g} s of data, {result.masked_share:.2%} of it masked",
     }
+    if result.phase_centre is not None:
+        facts["phase centre"] = result.phase_centre
     if result.file is None:
         return facts
     chi_square, delays = found.chi_square[found.converged], found.delays * 1e9

@@ -2,44 +2,45 @@
 
 import math
 import os
-import tempfile
-import threading
 import warnings
-from collections.abc import Callable, Sequence
 from contextlib import ExitStack
 from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import IO, Any, NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
+from gpubeam.calibration.delays import alias_period
+from gpubeam.calibration.fitting import SourceModel
 from gpubeam.calibration.gains import Calibration
-from gpubeam.calibration.solution import BandProblem, as_sources, make_solver, solve_band
-from gpubeam.calibration.turning import Tracks, TurnedSums, votes
-from gpubeam.dtypes import ComplexArray, FloatArray
+from gpubeam.calibration.solution import BandProblem, Solver, as_sources, make_solver, solve_band
+from gpubeam.calibration.turning import Tracks
+from gpubeam.calibration.within import centred, unwrapped
+from gpubeam.dtypes import FloatArray
+from gpubeam.geometry.array import SPEED_OF_LIGHT
 from gpubeam.geometry.sky import sky_directions
 from gpubeam.io.outputs.staging import Staging
 from gpubeam.io.recordings.recording import Recording
-from gpubeam.io.recordings.timeline import lost_blocks
 from gpubeam.io.tables.vectors import DirectionTable
 from gpubeam.names import option
 from gpubeam.pipeline.inputs import Input, load_directions, open_input
 from gpubeam.pipeline.pointing import above_horizon, longest_pointing
 from gpubeam.pipeline.progress import Progress
 from gpubeam.pipeline.settings import CalibrateSettings, input_files, name_of, warn_of_given
-from gpubeam.pipeline.stage import warn_of_other_machine
-from gpubeam.pipeline.stopping import Stop
-from gpubeam.pipeline.stream import stream
-from gpubeam.pipeline.visibilities import CorrelatorStage
-from gpubeam.samples import Layout
+from gpubeam.tasks.correlate import Alignment, Passes
 from gpubeam.tasks.options import as_progress, make_settings
 from gpubeam.threads import usable_cores
+from gpubeam.weights.delays import MOST_SILENT_LOSS, delay_loss
 
-GROUP_BYTES = 2**26  # of visibilities that are made at once
 LOWEST_SOURCE = 0.1  # the upward component of a source on the sky, for it to be used
 LONGEST_STREAM = 120.0  # s that are used of a stream, which may never end
 TRACK_STEP = 2.0  # s between the directions that astropy gives; a line strays by 3e-9 from them
-STREAM_AVERAGE = 2**14  # samples that are summed at once if the recording's length is not known
+# The share of a source that delays within a channel may take, before the inputs are aligned. Up to
+# this they leave the phases right, and the verdicts as they are.
+HARMLESS_LOSS = 0.03
+# With cables that lose this much, an input that seems dead may only have a far longer one.
+TELLING_LOSS = 0.003
+DOUBTFUL_LOSS = 0.12  # that of cables which spread evenly over 0.7 of a sample
 
 
 @dataclass(frozen=True, eq=False)
@@ -50,6 +51,7 @@ class Calibrated:
     seconds: float  # of data that were used
     masked_share: float
     file: Path | None  # None if there was no output, or no solution was good
+    phase_centre: str | None = None  # in words, with where it came from
 
 
 def calibrate_recording(
@@ -70,13 +72,14 @@ def calibrate_recording(
     output
         An HDF5 file for the gains. It is written only if some solution is good.
     sources
-        The bright sources in view, in any form that `run` takes as `directions`.
+        The bright sources in view, in any form that `run` takes as `directions`. If the samples
+        are phased, the default is one source at the phase centre.
     method
         As for `calibrate`.
     flag
         Whether to mask interference.
     **options
-        The command's other options, such as `duration`.
+        The command's other options, such as `duration` and `phase_centre`.
 
     The other parameters are those of `run`.
     """
@@ -112,84 +115,80 @@ def calibrate_recording(
 
 
 def _calibrate(settings: CalibrateSettings, source: Input, progress: Progress) -> Calibrated:
-    """The visibilities go through a temporary file, since they may not fit in memory."""
-    antennas, recording, layout = source.antennas, source.recording, source.recording.layout
-    name = name_of("sources", settings.sources)
-    targets = None
-    if settings.sources is not None:
-        targets = load_directions(settings.sources, source.encoding)
+    recording = source.recording
+    targets, name = _choose_targets(settings, source)
     is_on_the_sky = targets is not None and targets.sources is not None
-    if is_on_the_sky and antennas.site is None:
+    if is_on_the_sky and source.antennas.site is None:
         raise ValueError(f"{name} names sources on the sky, which needs {option('site')}")
 
-    with ExitStack() as cleanup:
-        with recording:
-            recording.listen(progress.tell)
-            n_samples = _most_samples(source, settings.duration, is_on_the_sky)
-            tracks = None
-            if targets is not None and is_on_the_sky:
-                targets, tracks = _follow(targets, source, n_samples * recording.sample_time, name)
-            at_first = None if targets is None else targets.directions
-            if tracks is not None:
-                at_first = above_horizon(tracks.at(0))
-            # It refuses before the work.
-            solver = make_solver(antennas.array, as_sources(at_first), settings.method)
-            followed = [0] if tracks is None else tracks.worth_following()
-            files = [cleanup.enter_context(tempfile.TemporaryFile()) for _ in followed]
-            summed = _correlate(settings, source, n_samples, tracks, files, progress)
-        seconds = summed.n_read * recording.sample_time
-        if summed.n_read == n_samples != recording.n_samples and settings.duration is None:
-            message = f"only the first {seconds:.3g} s are used; {option('duration')} can take more"
-            warnings.warn(message, stacklevel=2)
-        best = int(summed.votes.argmax())
-        if tracks is not None:
-            model = tracks.model(followed[best], seconds)
-            solver = make_solver(antennas.array, model, settings.method)
-
-        progress.start(2 * layout.n_channels, "solving")
-        problem = BandProblem(
-            solver=solver,
-            frequencies=recording.frequencies,
-            read=_reader_of(files[best], layout),
-            n_samples=summed.counts,
-            inputs=(layout.n_pol, layout.n_antennas),
-            threads=settings.machine.threads or usable_cores(),
-            advance=progress.advance,
-            source_names=None if targets is None else targets.names,
+    with recording:
+        recording.listen(progress.tell)
+        n_samples = _most_samples(source, settings.duration, is_on_the_sky)
+        sky = _lay_out(targets, source, n_samples * recording.sample_time, name)
+        solver = make_solver(source.antennas.array, sky.at_first, settings.method)
+        passes = Passes(source, settings.machine, n_samples, sky.tracks, progress)
+        result = _solve_with_delays(_Attempts(settings, sky, solver, passes))
+    is_cut_short = round(result.seconds / recording.sample_time) == n_samples != recording.n_samples
+    if is_cut_short and settings.duration is None:
+        warnings.warn(
+            f"only the first {result.seconds:.3g} s are used; {option('duration')} can take more",
+            stacklevel=2,
         )
-        calibration = solve_band(problem)
-    mjd = None if recording.start_time is None else (recording.start_time + seconds / 2).mjd
-    return Calibrated(
-        calibration=replace(calibration, antenna_names=antennas.names, mjd=mjd),
-        seconds=seconds,
-        masked_share=1 - summed.counts.mean() / max(1, summed.n_read),
-        file=None,
-    )
+    return result
 
 
-def _reader_of(file: IO[bytes], layout: Layout) -> Callable[[slice], ComplexArray]:
-    """A function that gives some channels' visibilities from a file, on any thread."""
-    channel_bytes = 8 * layout.n_pol * layout.n_antennas**2
-    lock = threading.Lock()
+def _choose_targets(
+    settings: CalibrateSettings, source: Input
+) -> tuple[DirectionTable | None, str]:
+    """The sources, and what to call them in a message."""
+    if settings.sources is not None:
+        name = name_of("sources", settings.sources)
+        return load_directions(settings.sources, source.encoding), name
+    if source.phase_centre is None:
+        return None, ""
+    centre = np.array([source.phase_centre.ra_dec])
+    return DirectionTable(sources=centre, names=["the phase centre"]), option("phase_centre")
 
-    def read(channels: slice) -> ComplexArray:
-        start, stop, _ = channels.indices(layout.n_channels)
-        with lock:
-            file.seek(start * channel_bytes)
-            return np.frombuffer(file.read((stop - start) * channel_bytes), np.complex64)
 
-    return read
+class _Calibrators(NamedTuple):
+    at_first: SourceModel | None = None
+    tracks: Tracks | None = None  # if the sources move, or the phase centre does
+    names: list[str] | None = None
+
+
+def _lay_out(
+    targets: DirectionTable | None, source: Input, seconds: float, name: str
+) -> _Calibrators:
+    if targets is None:
+        return _Calibrators()
+    if targets.directions is not None and source.phase_centre is None:
+        return _Calibrators(as_sources(targets.directions), None, targets.names)
+    times = np.linspace(0, seconds, 1 + math.ceil(seconds / TRACK_STEP))
+    centres = None if source.phase_centre is None else source.phase_centre.directions(times)
+    if centres is not None and centres[0, 2] < 0:
+        raise ValueError(
+            f"the phase centre is below the horizon; check {option('phase_centre')}, "
+            f"{option('site')} and {option('start_mjd')}"
+        )
+    if targets.directions is None:
+        directions, names = _follow(targets, source, times, name)
+    else:
+        directions = np.tile(targets.directions, (len(times), 1, 1))
+        names = targets.names
+    top_frequency = source.recording.frequencies.max()
+    tracks = Tracks(source.antennas.positions, top_frequency, times, directions, centres)
+    at_first = as_sources(above_horizon(directions[0]), None if centres is None else centres[0])
+    return _Calibrators(at_first, tracks, names)
 
 
 def _follow(
-    targets: DirectionTable, source: Input, seconds: float, name: str
-) -> tuple[DirectionTable, Tracks]:
-    """The sources that are high enough at some time, and their tracks. It warns of the others."""
+    targets: DirectionTable, source: Input, times: FloatArray, name: str
+) -> tuple[FloatArray, list[str] | None]:
+    """The directions and names of the sources that are ever high enough. It warns of the others."""
     site, recording = source.antennas.site, source.recording
     if recording.start_mjd is None:
         raise ValueError(f"{name} names sources on the sky, which needs {option('start_mjd')}")
     assert site is not None and targets.sources is not None
-    times = np.linspace(0, seconds, 1 + math.ceil(seconds / TRACK_STEP))
     directions = sky_directions(site, targets.sources, recording.start_mjd, times)
     is_up = directions[..., 2].max(axis=0) > LOWEST_SOURCE
     if not is_up.any():
@@ -198,10 +197,7 @@ def _follow(
     if not is_up.all():
         listed = ", ".join(names[~is_up])
         warnings.warn(f"these sources are too low to be used: {listed}", stacklevel=2)
-    return (
-        DirectionTable(sources=targets.sources[is_up], names=names[is_up].tolist()),
-        Tracks(source.antennas.positions, recording.frequencies.max(), times, directions[:, is_up]),
-    )
+    return directions[:, is_up], names[is_up].tolist()
 
 
 def _most_samples(source: Input, duration: float | None, is_on_the_sky: bool) -> int:
@@ -215,58 +211,120 @@ def _most_samples(source: Input, duration: float | None, is_on_the_sky: bool) ->
     return min(recording.n_samples or wanted, wanted)
 
 
-class _Summed(NamedTuple):
-    counts: FloatArray  # (channel,) samples that were kept
-    n_read: int
-    votes: FloatArray  # for each source that was followed
+@dataclass(frozen=True, eq=False)
+class _Attempts:
+    settings: CalibrateSettings
+    sky: _Calibrators
+    solver: Solver  # for the sources as they stand at first
+    passes: Passes
+
+    def solve(self, alignment: Alignment | None) -> Calibrated:
+        """Correlates the recording, and solves the whole band."""
+        source, progress, tracks = self.passes.source, self.passes.progress, self.sky.tracks
+        recording, layout, centre = source.recording, source.recording.layout, source.phase_centre
+        with ExitStack() as cleanup:
+            summed = self.passes.correlate(alignment, cleanup)
+            seconds = summed.n_read * recording.sample_time
+            solver = self.solver
+            model = self.sky.at_first if tracks is None else tracks.model(summed.source, seconds)
+            if model is not None and alignment is not None:
+                model = model.without(alignment.hidden)
+            if model is not self.sky.at_first:
+                solver = make_solver(source.antennas.array, model, self.settings.method)
+            progress.start(2 * layout.n_channels, "solving")
+            problem = BandProblem(
+                solver=solver,
+                frequencies=recording.frequencies,
+                read=summed.read,
+                n_samples=summed.counts,
+                inputs=(layout.n_pol, layout.n_antennas),
+                threads=self.settings.machine.threads or usable_cores(),
+                advance=progress.advance,
+                source_names=self.sky.names,
+                found_delays=alignment.delays if alignment and alignment.is_measured else None,
+                sample_time=recording.sample_time,
+                hidden_rival=0.0 if alignment is None else alignment.rival,
+            )
+            calibration = solve_band(problem)
+        start = recording.start_time
+        return Calibrated(
+            calibration=replace(
+                calibration,
+                antenna_names=source.antennas.names,
+                mjd=None if start is None else (start + seconds / 2).mjd,
+                phase_centre=None if centre is None else centre.ra_dec,
+            ),
+            seconds=seconds,
+            masked_share=1 - summed.counts.mean() / max(1, summed.n_read),
+            file=None,
+            phase_centre=None if centre is None else centre.describe(),
+        )
 
 
-def _correlate(
-    settings: CalibrateSettings,
-    source: Input,
-    n_samples: int,
-    tracks: Tracks | None,
-    files: Sequence[IO[bytes]],
-    progress: Progress,
-) -> _Summed:
-    """Writes the mean visibilities, some channels at a time, to a file for each followed source."""
-    recording, layout = source.recording, source.recording.layout
-    step = max(1, GROUP_BYTES // (8 * len(files) * layout.n_pol * layout.n_antennas**2))
-    average = n_samples
-    if tracks is not None:
-        average = min(average, max(1, int(longest_pointing(source) / recording.sample_time)))
-    if recording.n_samples is None:  # A stream is read once, and may end at any time.
-        step, average = layout.n_channels, min(average, STREAM_AVERAGE)
-    starts = range(0, layout.n_channels, step)
-    progress.start(n_samples * len(starts) if recording.n_samples else None, "correlating")
-    counts, scores = [], np.zeros(len(files))
-    for start in starts:
-        stage = CorrelatorStage(source, average, settings.machine, slice(start, start + step))
-        warn_of_other_machine(settings.machine, stage.engine.backend)
-        sums = TurnedSums(stage.row_shape, recording.frequencies[stage.channels], tracks)
-        n_read = _add_up(stage, sums, n_samples, progress)
-        means = sums.means()
-        for file, own in zip(files, means, strict=True):
-            file.write(own.data)
-        counts.append(sums.counts)
-        scores += votes(means)
-    return _Summed(np.concatenate(counts), n_read, scores)
+def _solve_with_delays(attempts: _Attempts) -> Calibrated:
+    """Aligns the inputs first if their delays, from the geometry or from cables, call for that.
+
+    Cables show only in a solution. So a file may be read three times: for that solution, to find
+    the delays, and for a better one. A stream is aligned by its geometry alone.
+    """
+    source = attempts.passes.source
+    recording = source.recording
+    sources = attempts.sky.at_first
+    points = np.zeros((1, 3)) if sources is None else sources.points
+    geometric = -points @ source.antennas.positions.T / SPEED_OF_LIGHT
+    is_wide = _loss(geometric, recording) > HARMLESS_LOSS
+    are_sources_close = _loss(geometric - geometric[0], recording) <= HARMLESS_LOSS
+    by_geometry = None
+    if is_wide and are_sources_close:
+        delays = np.tile(geometric[0], (recording.layout.n_pol, 1))
+        by_geometry = Alignment(delays, 0, is_measured=False)
+    if not recording.paths or recording.n_samples is None:
+        return _doubt_stream(attempts.solve(by_geometry), recording)
+
+    plain = None
+    if not is_wide:
+        plain = attempts.solve(None)
+        if not _may_have_long_cables(plain.calibration, recording):
+            return plain
+    found = attempts.passes.find_delays(geometric)
+    if found is None:
+        return plain or attempts.solve(by_geometry)
+    if plain is None:
+        return attempts.solve(found)
+    if _loss(found.delays, recording) <= MOST_SILENT_LOSS:
+        return plain
+    aligned = attempts.solve(found)
+    return aligned if aligned.calibration.converged.any() else plain
 
 
-def _add_up(stage: CorrelatorStage, sums: TurnedSums, n_samples: int, progress: Progress) -> int:
-    """Gives the number of samples that were read."""
-    n_read = 0
-    for rows, length, _ in stream(stage, Stop(), n_samples=n_samples):
-        for row in zip(rows.values, rows.counts, rows.times, strict=True):
-            sums.add(*row)
-        n_read += length
-        progress.advance(length)
-    # Masked samples close the last average.
-    n_open = n_read % stage.samples_per_row
-    middle = (n_read - n_open / 2) * stage.source.recording.sample_time
-    layout = stage.source.recording.layout
-    for block in lost_blocks(layout, -n_read % stage.samples_per_row, stage.channels, 1024):
-        rows = stage.process(*block)
-        for values, counts in zip(rows.values, rows.counts, strict=True):
-            sums.add(values, counts, middle)
-    return n_read
+def _loss(delays: FloatArray, recording: Recording) -> float:
+    """The most that a channel loses by any row of these seconds, in which NaN is unknown."""
+    return max(delay_loss(row) for row in centred(delays) / recording.sample_time)
+
+
+def _cable_loss(calibration: Calibration, recording: Recording) -> float | None:
+    """By the delays that were fitted across the band, if any were."""
+    if np.isnan(calibration.delays).all():
+        return None
+    return _loss(unwrapped(calibration.delays, alias_period(recording.frequencies)), recording)
+
+
+def _may_have_long_cables(calibration: Calibration, recording: Recording) -> bool:
+    if calibration.converged.mean() < 0.5:
+        return True
+    loss = _cable_loss(calibration, recording)
+    if loss is None:
+        return calibration.rival is not None and bool(calibration.rival.any())
+    return loss > (TELLING_LOSS if calibration.dead.any() else HARMLESS_LOSS)
+
+
+def _doubt_stream(result: Calibrated, recording: Recording) -> Calibrated:
+    """Cables that spread over most of a sample may be taken for others, a whole sample away."""
+    calibration = result.calibration
+    if (_cable_loss(calibration, recording) or 0) <= DOUBTFUL_LOSS:
+        return result
+    doubt = (
+        "The cables seem to differ by most of a sample or more. Such delays can be measured only "
+        "in a file, which is read more than once. Record the stream, and calibrate on that."
+    )
+    return replace(result, calibration=replace(calibration, doubts=[*calibration.doubts, doubt]))

@@ -47,3 +47,12 @@ def test_a_plain_array_is_copied_and_cannot_be_saved_without_frequencies(tmp_pat
     with pytest.raises(ValueError, match="has 2 frequencies, and gains of shape"):
         replace(found, frequencies=[3e8, 4e8]).save(tmp_path / "gains.h5")
     assert [path.name for path in tmp_path.iterdir()] == ["plain.npy"]
+
+
+def test_stored_gains_keep_their_phase_centre_and_whole_delays():
+    """The cables span nearly three samples of 2 µs."""
+    found = gb.read_gains(STORED.with_name("gains-v2-phased.h5"))
+    assert found.phase_centre == (83.633, 22.0145) and found.has_whole_delays
+    np.testing.assert_allclose(found.delays * 1e6, [[-3, -1, 0, 1.5, 2.5]], atol=0.01)
+    older = gb.read_gains(STORED)
+    assert older.phase_centre is None and not older.has_whole_delays
