@@ -35,7 +35,7 @@ class Fringes(NamedTuple):
     brightest: list[int | None]
 
 
-class _Source(NamedTuple):
+class _Signal(NamedTuple):
     delays: FloatArray  # (antenna,) samples
     responses: ComplexArray  # (channel, antenna) unit vectors
     eigenvalues: FloatArray  # (channel,)
@@ -82,7 +82,7 @@ def search_delays(
 
 def _find_source(
     coefficients: ComplexArray, n_samples: FloatArray, guess: FloatArray
-) -> _Source | None:
+) -> _Signal | None:
     """The brightest, unless noise could give as much."""
     _, n_fine, n, _ = coefficients.shape
     found = []
@@ -90,14 +90,14 @@ def _find_source(
         delays = _climb(coefficients, start)
         responses, eigenvalues = _fit_source(coefficients, delays)
         explained = float(n_samples @ eigenvalues.clip(0) ** 2 / 2)
-        found.append(_Source(delays, responses, eigenvalues, explained))
+        found.append(_Signal(delays, responses, eigenvalues, explained))
     best = max(found, key=lambda source: source.explained)
     # Fitted to noise, the gains of each channel explain a χ² of 2n, and the lags the rest.
     of_noise = 2 * n * (np.count_nonzero(n_samples) + math.log(n_fine))
     return best if best.explained > (math.sqrt(of_noise) + SEEN_MARGIN) ** 2 else None
 
 
-def _without(coefficients: ComplexArray, source: _Source) -> ComplexArray:
+def _without(coefficients: ComplexArray, source: _Signal) -> ComplexArray:
     fields = source.responses[:, None] * _undoing(coefficients, source.delays).conj()
     scaled = fields * source.eigenvalues[:, None, None]
     left = coefficients - scaled[..., None] * fields.conj()[:, :, None]
@@ -105,7 +105,7 @@ def _without(coefficients: ComplexArray, source: _Source) -> ComplexArray:
     return np.asarray(left)
 
 
-def _find_pair(first: _Source, second: _Source, geometric: FloatArray) -> tuple[int, int] | None:
+def _find_pair(first: _Signal, second: _Signal, geometric: FloatArray) -> tuple[int, int] | None:
     """Two listed sources whose delays differ as these do. They are one if these do not differ."""
     misses = second.delays - first.delays - (geometric - geometric[:, None])
     misses = misses[..., first.is_seen & second.is_seen]
