@@ -1,6 +1,8 @@
-"""Stages that correlate where inputs are a good part of a sample apart, or more.
+"""Stages for inputs that are a good part of a sample apart, or more.
 
-They transform the samples on the host, and only then give them to a correlator.
+Gains and steering turn each channel by one phase, so a pair of such inputs keeps only
+sinc(width × delay) of a source. These stages transform the samples on the host, and only then give
+them to an engine.
 """
 
 from abc import abstractmethod
@@ -11,36 +13,35 @@ import numpy as np
 import scipy.fft
 
 from gpubeam.dtypes import BoolArray, ComplexArray, FloatArray
+from gpubeam.engine.beamformer import Beamformer
 from gpubeam.engine.correlator import Correlator
 from gpubeam.pipeline.inputs import Input
 from gpubeam.pipeline.settings import MachineSettings
 from gpubeam.pipeline.stage import Stage, machine_arguments
 from gpubeam.samples import decode_items, find_encoding
+from gpubeam.weights.delays import MOST_SILENT_LOSS, delay_loss
 
 PIECE_VALUES = 2**21  # samples of all inputs that are decoded at once
 SHORTEST_PIECE, LONGEST_PIECE = 256, 4096  # samples in time
 
 
-class _TransformingStage(Stage):
-    dtype = np.complex64
-    wants_pulses = False
+def needs_aligning(delays: FloatArray, sample_time: float) -> bool:
+    """`delays` are (pol or 1, antenna) seconds."""
+    return max(map(delay_loss, delays / sample_time)) > MOST_SILENT_LOSS
 
-    def __init__(
-        self,
-        source: Input,
-        n_spectra: int,
-        n_fine: int,
-        machine: MachineSettings,
-        channels: slice,
-    ) -> None:
-        super().__init__(source, machine, channels)
+
+class _TransformingStage(Stage):
+    dtype: Any = np.complex64
+
+    def _open_correlator(self, n_spectra: int, n_fine: int = 1) -> None:
         layout = self.layout
         self.engine = Correlator(
             layout.n_antennas,
             layout.n_channels * n_fine,
             n_pol=layout.n_pol,
             time_average=n_spectra,
-            **machine_arguments(machine, has_fused_path=False),
+            gains=self._engine_gains(self.source),
+            **machine_arguments(self.machine, has_fused_path=False),
         )
         self.samples_per_row = n_spectra * n_fine
         self.row_shape = self.engine.output_shape(0)[1:]
@@ -49,7 +50,7 @@ class _TransformingStage(Stage):
     def _transform(
         self, samples: ComplexArray, keep: BoolArray, first: int
     ) -> tuple[ComplexArray, BoolArray]:
-        """The correlator's samples and mask, from a piece that begins with sample `first`."""
+        """The engine's samples and mask, from a piece that begins with sample `first`."""
 
     def _compute(self, voltages: Any, mask: Any) -> tuple[Any, Any]:
         layout = self.layout
@@ -75,6 +76,8 @@ class _TransformingStage(Stage):
 class FineCorrelatorStage(_TransformingStage):
     """Visibilities in fine channels, which come in the order of an FFT within each channel."""
 
+    wants_pulses = False
+
     def __init__(
         self,
         source: Input,
@@ -83,7 +86,8 @@ class FineCorrelatorStage(_TransformingStage):
         channels: slice,
         n_fine: int,
     ) -> None:
-        super().__init__(source, max(1, time_average // n_fine), n_fine, machine, channels)
+        super().__init__(source, machine, channels)
+        self._open_correlator(max(1, time_average // n_fine), n_fine)
         self._n_fine = n_fine
         recording = source.recording
         offsets = scipy.fft.fftfreq(n_fine, recording.sample_time)
@@ -111,12 +115,15 @@ class FineCorrelatorStage(_TransformingStage):
         )
 
 
-class AlignedCorrelatorStage(_TransformingStage):
-    """Visibilities of inputs that are first moved in time. Each channel's centre keeps its phase.
+class AlignedStage(_TransformingStage):
+    """Visibilities or FFT beams, of inputs that are first moved in time.
 
-    `delays_at` gives the seconds (pol, antenna) by which they are late at some time. Each piece is
-    moved cyclically, which spoils only the few samples that go round its end.
+    `delays_at` gives the seconds (pol or 1, antenna) by which they are late at some time. Each
+    channel's centre keeps its phase. Each piece is moved cyclically, which spoils only the few
+    samples that go round its end.
     """
+
+    wants_pulses = False
 
     def __init__(
         self,
@@ -125,9 +132,25 @@ class AlignedCorrelatorStage(_TransformingStage):
         machine: MachineSettings,
         channels: slice,
         delays_at: Callable[[float], FloatArray],
+        *,
+        correlates: bool = True,
     ) -> None:
-        super().__init__(source, time_average, 1, machine, channels)
+        super().__init__(source, machine, channels)
         self._delays_at = delays_at
+        if correlates:
+            self._open_correlator(time_average)
+            return
+        self.engine = Beamformer(
+            source.antennas.array,
+            source.recording.frequencies[self.channels],
+            n_pol=self.layout.n_pol,
+            time_average=time_average,
+            gains=self._engine_gains(source),
+            **machine_arguments(machine),
+        )
+        self.dtype = np.float32
+        self.samples_per_row = time_average
+        self.row_shape = self.engine.output_shape(0)[1:]
 
     def _transform(
         self, samples: ComplexArray, keep: BoolArray, first: int
@@ -136,6 +159,11 @@ class AlignedCorrelatorStage(_TransformingStage):
         delays = self._delays_at((first + len(samples) / 2) * sample_time)
         offsets = scipy.fft.fftfreq(len(samples), sample_time)
         turns = np.exp(2j * np.pi * np.multiply.outer(offsets, delays)).astype(np.complex64)
+        # A sample that is not finite must spoil its own average, and not the whole piece.
+        is_spoiled = ~np.isfinite(samples)
+        samples[is_spoiled] = 0
         spectra = scipy.fft.fft(samples, axis=0, overwrite_x=True)
         spectra *= turns[:, None]
-        return scipy.fft.ifft(spectra, axis=0, overwrite_x=True), keep
+        moved: ComplexArray = scipy.fft.ifft(spectra, axis=0, overwrite_x=True)
+        moved[is_spoiled] = np.nan
+        return moved, keep

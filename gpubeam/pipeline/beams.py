@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from gpubeam.backends.plan import channel_unit
-from gpubeam.dtypes import AnyArray, IntArray
+from gpubeam.dtypes import AnyArray, FloatArray, IntArray
 from gpubeam.engine.beamformer import Beamformer
 from gpubeam.io.recordings.recording import Recording
 from gpubeam.io.tables.arrays import load_array

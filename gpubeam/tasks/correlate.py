@@ -16,7 +16,7 @@ from gpubeam.calibration.within import centred
 from gpubeam.dtypes import ComplexArray, FloatArray
 from gpubeam.geometry.array import SPEED_OF_LIGHT
 from gpubeam.io.recordings.timeline import lost_blocks
-from gpubeam.pipeline.aligning import AlignedCorrelatorStage, FineCorrelatorStage
+from gpubeam.pipeline.aligning import AlignedStage, FineCorrelatorStage
 from gpubeam.pipeline.inputs import Input
 from gpubeam.pipeline.pointing import longest_pointing
 from gpubeam.pipeline.progress import Progress
@@ -120,7 +120,7 @@ class Passes:
             move = self.tracks.moves(seconds)[alignment.source]
             return np.asarray(at_start - self.tracks.positions @ move / SPEED_OF_LIGHT)
 
-        return AlignedCorrelatorStage(self.source, self._average, self.machine, channels, delays_at)
+        return AlignedStage(self.source, self._average, self.machine, channels, delays_at)
 
     def find_delays(self, geometric: FloatArray) -> Alignment | None:
         """Searches the middle of the band. It gives None if no source shows there.

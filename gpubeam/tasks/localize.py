@@ -30,7 +30,7 @@ from gpubeam.localization.patch import Patch
 from gpubeam.localization.position import Localization
 from gpubeam.localization.timing import count_trials, refine
 from gpubeam.names import option
-from gpubeam.pipeline.aligned import AlignedStage, needs_aligning
+from gpubeam.pipeline.aligning import AlignedStage, needs_aligning
 from gpubeam.pipeline.beams import BeamStage
 from gpubeam.pipeline.inputs import Input, open_input
 from gpubeam.pipeline.progress import Progress, Tally
@@ -345,7 +345,10 @@ def _recorded(settings: LocalizeSettings, progress: Progress, cleanup: ExitStack
         source = _restore_phases(source, centre, is_plain=is_plain)
     stage: Stage
     if lateness is not None:
-        stage = AlignedStage(source, lateness, average, settings.machine, correlates=is_plain)
+        centred = lateness - lateness.mean(axis=-1, keepdims=True)
+        stage = AlignedStage(
+            source, average, settings.machine, slice(None), lambda _: centred, correlates=is_plain
+        )
     elif is_plain:
         stage = CorrelatorStage(source, average, settings.machine)
     else:

@@ -119,6 +119,7 @@ CHANGES = {
     "phase_centre": ("--site 40,10,0 --directions one.csv", "--phase-centre 20,45"),
     "true_delays": ("--antennas vast.csv --directions one.csv", "--no-true-delays"),
     "pointing_interval": ("--site 40,10,0 --directions sky.csv", "--pointing-interval 0.001"),
+    "search_radius": ("--guess 0.3,-0.2", "--search-radius 20"),
     "centre_power": ("--site 40,10,0 --phase-centre 110,45", "--centre-power 1"),
 }
 # Where one command needs more, or another value.

@@ -116,13 +116,12 @@ def test_saved_beams_bring_their_phase_centre(rng, tmp_path, gpubeam):
 
 @pytest.mark.parametrize("band", [L_BAND, L_BAND[::-1]], ids=["rising", "falling"])
 def test_delays_of_several_samples_lose_nothing(rng, band):
-    """A wave crosses this array in two samples. In a falling band each channel is mirrored."""
+    """A wave crosses this array in two samples. The channels' order does not mirror them."""
     positions = DISHES * [5, 5, 1]
     powers = np.where(np.arange(3072)[:, None] // 1024 == 1, 0.1, 0)
-    step = STEP * np.sign(band[1] - band[0])
     toward = directions_of(NEARBY, 0.0)[0]
     wave = np.sqrt(powers)[..., None] * noise(rng, 3072, 4, 1)
-    voltages = wide_sky.receive(wave, band, step, -(positions @ toward)[None] / wide_sky.C)
+    voltages = wide_sky.receive(wave, band, STEP, -(positions @ toward)[None] / wide_sky.C)
     voltages = (voltages + noise(rng, *voltages.shape)).astype(np.complex64)
     recording = gb.Recording.from_blocks([voltages], frequencies=band, sample_time=STEP)
     found = gb.localize_recording(recording, antennas=positions, on=ON, guess=guess_at(CENTRE))

@@ -15,7 +15,7 @@ import gpubeam as gb
 from gpubeam.io.recordings.dada.header import read_header
 from gpubeam.io.recordings.guppi.header import format_cards
 
-pytestmark = pytest.mark.filterwarnings("ignore:.*without an FFT")
+pytestmark = pytest.mark.filterwarnings("ignore:.*fit no lattice")
 
 KILOMETRE = np.random.default_rng(1).uniform(-500, 500, (14, 3)) * [1, 0.8, 0.01] + [900, -700, 3]
 LATTICE = gb.AntennaArray.grid((3, 5), (400, 210)).positions
@@ -377,3 +377,29 @@ def test_from_unknown_cables_to_a_position_by_commands_alone(gpubeam, rng):
     place = SkyCoord(found["direction"]["ra"], found["direction"]["dec"], unit="deg")
     error = found["ellipse"]["major"]
     assert place.separation(SkyCoord(*NEAR, unit="deg")).rad < 4 * error < np.radians(10 / 3600)
+
+
+@pytest.mark.parametrize("positions", [DISHES, LATTICE / 4], ids=["scattered", "lattice"])
+def test_localize_takes_cables_out_of_packed_samples_in_a_falling_band(rng, positions):
+    band = 1.4e9 - 1e6 * np.arange(8)
+    cables = rng.uniform(-400e-9, 400e-9, len(positions))
+    burst = 0.1 * (np.arange(8192)[:, None] // 1024 == 3)
+    options = {
+        "antennas": positions,
+        "site": SITE,
+        "phase_centre": CENTRE,
+        "on": (3072e-6, 4096e-6),
+    }
+    ratios = []
+    for own_cables in (0 * cables, cables - cables.mean()):
+        values = observe(
+            rng, positions, band, STEP, burst, CENTRE, centre=CENTRE, cables=own_cables
+        )
+        packed = gb.encode_samples(20 * (values + noise(rng, *values.shape)), "int8")
+        recording = gb.Recording.from_blocks(
+            [packed], frequencies=band, sample_time=STEP, sample_format="int8", start_mjd=MJD
+        )
+        found = gb.localize_recording(recording, gains=cable_gains(own_cables, band), **options)
+        assert found.position.converged
+        ratios.append(found.position.snr)
+    assert ratios[1] == pytest.approx(ratios[0], rel=0.08)
