@@ -201,7 +201,7 @@ def correlator_rows():
 def true_delays_table():
     titles = {"run": "`run` to 64 beams, with 4096 samples in a row", "tie": "`tie` to 4 beams"}
     rows = [
-        (title, f"{ratio('true delays', name, of=True, to=False):.1f}×")
+        (title, "{ratio:.1f}×".format(**facts[f"true delays of {name}"]))
         for name, title in titles.items()
     ]
     return markdown(["Job", "Time with true delays, over that without"], rows)
