@@ -70,6 +70,19 @@ class Searcher:
 
         return self._find_peaks(heights, TILE_POINTS, weights)
 
+    def hidden_peaks(self, weights: FloatArray, cosines: FloatArray) -> FloatArray:
+        """Peaks that may be as high as the one at `cosines`, whatever their noise.
+
+        A map in σ may not show them, if they lie on a steady source. Without one there are none.
+        """
+        if not self._search.has_steady_source:
+            return np.empty((0, len(cosines)))
+        plain = self._search.without_background()
+        found = plain.evidence(cosines[None])
+        height = weights @ found.excess[:, 0] / np.sqrt(weights**2 @ found.drifted_variance[:, 0])
+        peaks = Searcher(plain, self._grid, self._guess).map_peaks(weights)
+        return np.asarray(peaks.cosines[peaks.heights > MAP_LOSS * height])
+
     def _window_peaks(self, edges: IntArray, windows: Sequence[SubBand]) -> Peaks:
         """The peaks of a map in which each point has the height of its best window."""
         # A narrow window must be higher to be as unlikely, by about this many σ.

@@ -76,9 +76,9 @@ def covariance(
         by_tilt = rise**2 / search.n_on + 1 / search.n_off
         squares = 2 * (weights * rates) ** 2
         variance = np.einsum("c,cij->ij", squares * by_spread.clip(0), spread)
-        return np.asarray(
-            variance - np.einsum("c,ci,cj->ij", squares * by_tilt, tilt, tilt.conj()).real
-        )
+        # The slope is an imaginary part, so this takes the tilt's square and not its modulus.
+        # On the flank of a steady source the tilt is imaginary, and adds to the variance.
+        return np.asarray(variance - np.einsum("c,ci,cj->ij", squares * by_tilt, tilt, tilt).real)
 
     flat = slope_variance(np.ones_like(rates), moments, np.zeros(moments.shape[:2]))
     variance = flat

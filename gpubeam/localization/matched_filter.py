@@ -4,8 +4,9 @@ The zero baseline holds the receivers' own noise, which drifts, and says nothing
 docs/method.md has the mathematics.
 """
 
+import copy
 from collections.abc import Iterator
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 import scipy.fft
@@ -20,6 +21,9 @@ from gpubeam.weights.baselines import last_axes
 from gpubeam.weights.lags import gather_lags, lag_phasors, lag_steps
 
 NOTABLE_DELAY = 0.25  # samples across the array, which cost its longest baseline a tenth
+# A steady source raises a background beam by this share, and by so many σ beyond that.
+NOTABLE_STEADY = 0.1
+STEADY_SIGMA = 5.0
 
 
 class Evidence(NamedTuple):
@@ -76,6 +80,20 @@ class MatchedFilter:
         """Whether a wave can take so long to cross the array that its long baselines lose it."""
         seconds = np.linalg.norm(np.ptp(self.array.positions, axis=0)) / SPEED_OF_LIGHT
         return bool(seconds * self.antennas.signal_path.channel_width > NOTABLE_DELAY)
+
+    @property
+    def has_steady_source(self) -> bool:
+        """Whether some directions are notably noisier than others."""
+        if self.seen.background is None:
+            return False
+        highest = self.seen.background.reshape(len(self.waves), -1).max(axis=1)
+        return bool((highest > 1 + NOTABLE_STEADY + STEADY_SIGMA / np.sqrt(self.n_off)).any())
+
+    def without_background(self) -> Self:
+        """The same excess, with the same noise in every direction."""
+        plain = copy.copy(self)
+        plain.background = None
+        return plain
 
     def weigh(
         self,

@@ -15,6 +15,7 @@ from gpubeam.localization.antennas import LiveAntennas, SignalPath, live_inputs
 from gpubeam.localization.climbing import climb, sharpness
 from gpubeam.localization.detection import FALSE_ALARM, GUESS_REACH, MAP_LOSS, Detection, Searcher
 from gpubeam.localization.doubts import choose_lobe, doubt_of_smearing, judge, loud_channels
+from gpubeam.localization.lobes import score_lobes
 from gpubeam.localization.matched_filter import MatchedFilter
 from gpubeam.localization.nearest import fill_far, fit_near, near_beams
 from gpubeam.localization.observation import Observation, finite_channels, observe
@@ -227,8 +228,10 @@ def _locate(search: MatchedFilter, query: Query, *, tries_windows: bool) -> Loca
     weights = _weights_at(search, detection.cosines, detection.weights, splits_band)
     adds_aliases = grid.is_local and query.patch is None
     starts, is_complete = _starts(searcher, search, detection, weights, toward, adds_aliases)
-    peaks, _ = climb(search, weights, starts)
-    scores = fit_spectra(search, search.evidence(peaks), splits_band=splits_band).log_likelihoods
+    hidden = searcher.hidden_peaks(weights, detection.cosines)
+    peaks, scores = score_lobes(
+        search, weights, np.vstack([starts, hidden]), splits_band=splits_band
+    )
     order, is_mirrored, likelihoods = _rank(search, weights, peaks, scores, toward)
     first = choose_lobe(search, weights, peaks[order])
     for ranked in (order, is_mirrored, likelihoods):
@@ -275,7 +278,8 @@ def _locate(search: MatchedFilter, query: Query, *, tries_windows: bool) -> Loca
     message = "found"
     if search.frame.rank == 1:
         message = "found along the line of antennas; the cosine across it is unknown"
-    if not is_complete and 2 * len(set(order)) > len(peaks):
+    is_cut_short = not is_complete or len(hidden) == searcher.most_peaks
+    if is_cut_short and 2 * len(set(order)) > max(len(starts), len(hidden)):
         message += "; there are more aliases than could be listed"
     if doubts:
         message = "doubted: the best fit does not explain the data"
