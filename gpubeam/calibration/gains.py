@@ -146,8 +146,19 @@ class Calibration:
         return replace(self, delays=self._trusted_delays(), has_whole_delays=True)
 
     def _cables(self) -> FloatArray:
-        """(pol, antenna) s late, about the live inputs' mean; zero where that is not known."""
-        return centred(np.where(self.gains.any(axis=0), self._trusted_delays(), np.nan))
+        """(pol, antenna) s late; zero where that is not known, or the input has no gain.
+
+        They are about the mean of the antennas that were measured in both polarizations. So an
+        input that is dead, or is flagged later, moves neither polarization against the other.
+        """
+        delays = self._trusted_delays()
+        is_known = np.isfinite(delays)
+        in_both = is_known.all(axis=0)
+        if in_both.any():
+            delays = np.nan_to_num(delays - delays[:, in_both].mean(axis=1, keepdims=True))
+        else:
+            delays = centred(delays)
+        return np.where(self.gains.any(axis=0), delays, 0)
 
     def matched(
         self, frequencies: ArrayLike, antenna_names: Sequence[str] | None = None

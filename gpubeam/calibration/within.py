@@ -156,8 +156,9 @@ def unwrapped(delays: FloatArray, period: float) -> FloatArray:
             continue
         around = np.sort(known % period)
         gaps = np.diff(around, append=around[0] + period)
-        opposite = around[gaps.argmax()] + gaps.max() / 2 + period / 2
-        middle = opposite - period * np.rint(opposite / period)
+        middle_of_gap = around[gaps.argmax()] + gaps.max() / 2
+        middle = middle_of_gap + period / 2  # of the delays, across the circle from the gap
+        middle -= period * np.rint(middle / period)
         own -= period * np.rint((own - middle) / period)
     return result
 

@@ -112,9 +112,11 @@ class DelayedBeamformer:
         n_times, encoding = layout.check(voltages.shape, voltages.dtype)
         values = decode_items(layout.to_standard(voltages), encoding, layout.conjugate)
         keep = np.ones((n_times, layout.n_channels), bool) if mask is None else mask
-        values[~keep] = 0
-        if voltages.dtype.kind == "c":  # A zero gain removes an input, NaNs and all.
+        if voltages.dtype.kind == "c":
+            # A zero gain removes an input, NaNs and all. Any other NaN would spoil a whole segment.
             values[:, ~np.broadcast_to(self._gains.any(axis=1), values.shape[1:])] = 0
+            keep = keep & np.isfinite(values).all(axis=(2, 3))
+        values[~keep] = 0
         return self._filter(values, keep)
 
     def drain(self) -> tuple[ComplexArray, BoolArray]:
@@ -150,8 +152,10 @@ class DelayedBeamformer:
         n_segments = -(-len(out) // step)
 
         series = np.zeros((n_segments * step + 2 * reach, *values.shape[2:]), np.complex64)
-        held = self._held[first:, channel][: len(series)]
-        fresh = values[max(0, first - len(self._held)) :, channel][: len(series) - len(held)]
+        held = self._held[first : first + len(series), channel]
+        first_fresh = max(0, first - len(self._held))
+        n_fresh = len(series) - len(held)
+        fresh = values[first_fresh : first_fresh + n_fresh, channel]
         series[: len(held)] = held
         series[len(held) : len(held) + len(fresh)] = fresh
 

@@ -10,9 +10,11 @@ import numpy as np
 from gpubeam.backends.plan import channel_unit
 from gpubeam.dtypes import AnyArray, FloatArray, IntArray
 from gpubeam.engine.beamformer import Beamformer
+from gpubeam.geometry.array import AntennaArray
 from gpubeam.io.recordings.recording import Recording
 from gpubeam.io.tables.arrays import load_array
 from gpubeam.names import option
+from gpubeam.pipeline.holes import HoleFiller
 from gpubeam.pipeline.inputs import Input
 from gpubeam.pipeline.settings import (
     BeamSettings,
@@ -22,7 +24,7 @@ from gpubeam.pipeline.settings import (
     warn_of_given,
 )
 from gpubeam.pipeline.stage import Stage, is_all_masked, machine_arguments, without_delay_warnings
-from gpubeam.pipeline.true_delays import choose_fine_channels, has_short_cables
+from gpubeam.pipeline.true_delays import FineChannels, choose_fine_channels, has_short_cables
 from gpubeam.weights.channels import fine_frequencies, sampled_width, signed_width, warn_of_gaps
 
 ZENITH = (0.0, 0.0)  # stands for a phase centre until the time is known
@@ -73,22 +75,46 @@ class BeamStage(Stage):
         is_plain = antennas.use_plain_positions("the beams are formed exactly, without an FFT")
         # From the whole band, since a share of one channel has no sense of its own.
         width = signed_width(recording.frequencies, recording.channel_width) if n_fine > 1 else None
-        time_average = settings.time_average // self.pointings_per_row
-        finer = choose_fine_channels(source, settings, self.pointer, time_average)
-        self.delay_loss, self.delay_cure = finer.loss, finer.cure
-        engine_width = width
-        if finer.factor > 1:
+        finer = choose_fine_channels(source, settings, self.pointer, self.pointings_per_row)
+        self.delay_loss = finer.loss
+        self.delay_cure = finer.cure
+        array = antennas.positions if is_plain else antennas.array
+        self._holes: HoleFiller | None = None
+        if finer.factor == 1:
+            self._open_engine(array, finer, width)
+        else:
             self.how_delayed = f"by {finer.factor} fine channels in each"
-            engine_width = width or _width_of_samples(recording)
+            self._open_engine(array, finer, width or _width_of_samples(recording))
+            self._holes = HoleFiller(
+                self.engine,
+                self.layout,
+                samples_per_row=self.samples_per_row // self.pointings_per_row,
+                n_fine=n_fine,
+                channel_average=settings.channel_average,
+            )
+        self._warn_of_unused()
+        self._find_frequencies(width)
+        self.row_shape = (len(self.frequencies), *self.engine.output_shape(0)[2:])
+        self._n_masked_in_a_row = self._n_open_pointings = 0
+
+    def _open_engine(
+        self, array: AntennaArray | FloatArray, finer: FineChannels, width: float | None
+    ) -> None:
+        """`width` is that of a coarse channel, and None if there are no fine ones."""
+        source, settings = self.source, self._settings
+        recording = source.recording
+        band = recording.frequencies[self.channels]
+        n_fine = settings.upchannelize * finer.factor
         self._fine_offsets: FloatArray = np.zeros(1)  # Hz from a channel's centre
-        if engine_width is not None:
-            own_width = signed_width(recording.frequencies[self.channels], engine_width)
-            sampled = sampled_width(own_width, recording.sample_time)
-            self._fine_offsets = fine_frequencies(np.zeros(1), n_fine * finer.factor, sampled)
+        if width is not None:
+            sampled = sampled_width(signed_width(band, width), recording.sample_time)
+            self._fine_offsets = fine_frequencies(np.zeros(1), n_fine, sampled)
+        # Half precision is only for fine channels that the user has asked for.
+        precision = settings.precision if settings.upchannelize > 1 else "single"
         with without_delay_warnings():
             self.engine = Beamformer(
-                antennas.positions if is_plain else antennas.array,
-                recording.frequencies[self.channels],
+                array,
+                band,
                 directions=self.first_directions(),
                 phase_centre=None if source.phase_centre is None else ZENITH,
                 window=load_window("window", settings.window),
@@ -98,22 +124,18 @@ class BeamStage(Stage):
                 gains=self._engine_gains(source),
                 polarization=settings.polarization,
                 feeds=self.feeds or "linear",
-                time_average=time_average // finer.factor,
+                time_average=settings.time_average // (self.pointings_per_row * finer.factor),
                 channel_average=settings.channel_average * finer.factor,
-                average_first=finer.average_first,
-                upchannelize=n_fine * finer.factor,
+                average_first=finer.are_averaged_first,
+                upchannelize=n_fine,
                 pfb_taps=settings.pfb_taps,
-                precision=settings.precision if n_fine > 1 else "single",
-                channel_width=engine_width,
+                precision=precision,
+                channel_width=width,
                 sample_time=recording.sample_time,
                 fft_shape=settings.fft_shape,
                 **recording.layout,
-                **machine_arguments(machine),
+                **machine_arguments(self.machine),
             )
-        self._warn_of_unused()
-        self._find_frequencies(width)
-        self.row_shape = (len(self.frequencies), *self.engine.output_shape(0)[2:])
-        self._n_masked_in_a_row = self._n_open_pointings = 0
 
     def _engine_gains(self, source: Input) -> Any:
         """A row for each fine channel, if there are any and the gains tell them apart."""
@@ -182,7 +204,10 @@ class BeamStage(Stage):
             rest = self.source.recording.layout.times(slice(n_empty * per_row, None))
             voltages, mask = voltages[rest], mask[n_empty * per_row :]
         self._n_masked_in_a_row = self._n_masked_in_a_row + len(mask) if is_lost else 0
-        power, counts = self.engine.process(voltages, mask=mask), self.engine.counts
+        if self._holes is None:
+            power, counts = self.engine.process(voltages, mask=mask), self.engine.counts
+        else:
+            power, counts = self._holes.process(voltages, mask)
         if not n_empty:
             return power, counts
         n_rows = n_empty + len(power)

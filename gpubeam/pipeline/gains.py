@@ -35,6 +35,7 @@ class AppliedGains(NamedTuple):
     phase_error: FloatArray | None  # (channel, pol) radians rms, if it is known
     doubt: str | None = None  # why no position can be trusted with them
     within: GainsWithin | None = None  # if the gains say how they change across a channel
+    phase_centre: tuple[float, float] | None = None  # of the samples that they were solved from
 
 
 def load_gains(
@@ -73,7 +74,7 @@ def load_gains(
         raise ValueError(f"{name}: {error}") from None
     _warn_of_verdicts(name, matched)
     _warn_of_sizes(name, matched.gains, WILD_GAIN if matched.noise is None else WILD_SOLVED_GAIN)
-    applied = _weigh(matched, is_weighted)
+    applied = _weigh(matched, is_weighted)._replace(phase_centre=calibration.phase_centre)
     if rows is not None:
         return _gather(applied, rows)
     return applied._replace(within=_along_delays(matched, applied.values, recording.sample_time))
@@ -131,7 +132,9 @@ def _gather(fine: AppliedGains, rows: FineRows) -> AppliedGains:
         is_used = is_live.any(axis=3)
         variance = np.sum(rows.gather(fine.phase_error) ** 2, axis=1, where=is_used)
         phase_error = np.sqrt(variance) / is_used.sum(axis=1).clip(1)
-    return AppliedGains(within.values, weights, phase_error, fine.doubt, within)
+    return fine._replace(
+        values=within.values, weights=weights, phase_error=phase_error, within=within
+    )
 
 
 def _without_weights(gains: ComplexArray, noise: FloatArray) -> ComplexArray:

@@ -23,7 +23,7 @@ from gpubeam.names import option, warn_unused
 from gpubeam.pipeline.gains import load_gains
 from gpubeam.pipeline.inspection import read_first_samples
 from gpubeam.pipeline.misreading import warn_if_misread
-from gpubeam.pipeline.phase_centre import PhaseCentre, find_phase_centre
+from gpubeam.pipeline.phase_centre import NO_CENTRE, PhaseCentre, find_phase_centre, spell
 from gpubeam.pipeline.settings import (
     ArraySettings,
     InputSettings,
@@ -65,6 +65,7 @@ class Input:
     phase_error: FloatArray | None = None  # (channel, pol) of the gains
     doubt_of_gains: str | None = None
     phase_centre: PhaseCentre | None = None
+    is_phasing_unstated: bool = False  # by both the user and the header
     gains_within: GainsWithin | None = None  # how `gains` change across a channel, if that is known
 
     def with_gains(self, given: Path | Calibration) -> "Input":
@@ -72,6 +73,14 @@ class Input:
         gains = load_gains(
             given, self.recording, antennas.names, antennas.labels, is_weighted=self.is_weighted
         )
+        if gains.phase_centre is not None and self.is_phasing_unstated:
+            warnings.warn(
+                f"{name_of('gains', given)} were solved from samples that were phased to "
+                f"{spell(gains.phase_centre)}, and these are taken as the wave arrived. Give "
+                f"{option('phase_centre')} if they are phased too, or "
+                f"{option('phase_centre', NO_CENTRE)} if not",
+                stacklevel=2,
+            )
         return replace(
             self,
             gains=gains.values,
@@ -152,6 +161,7 @@ def open_input(
         antennas=antennas,
         recording=recording,
         mask=mask,
+        is_phasing_unstated=corrections.phase_centre is None and recording.phase_centre is None,
         phase_centre=find_phase_centre(corrections.phase_centre, recording, antennas.site),
         flags=corrections.flag,
         encoding=settings.array.encoding,

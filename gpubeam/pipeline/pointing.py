@@ -74,6 +74,7 @@ class Pointer:
         self._name = name_of("directions", given)
         self.targets = self.read()
         self._has_changed, self._has_set = False, set[int]()
+        self._has_centre_set = False
         self._batch: _Pointings | None = None
 
     def read(self) -> DirectionTable:
@@ -187,6 +188,14 @@ class Pointer:
 
     def warn_of_setting(self, pointing: Pointing) -> None:
         """Warns once of each source that is below the horizon, when a pointing is put to use."""
+        centre = pointing.phase_centre
+        if centre is not None and centre[2] < 0 and not self._has_centre_set:
+            self._has_centre_set = True
+            warnings.warn(
+                f"the phase centre is below the horizon from {pointing.start:.6g} s on; check "
+                f"{option('phase_centre')}, {option('site')} and {option('start_mjd')}",
+                stacklevel=2,
+            )
         below = set(np.flatnonzero(pointing.directions[:, 2] < 0).tolist())
         newly = sorted(below - self._has_set)
         if not self.is_tracking or not newly:

@@ -170,10 +170,13 @@ class Stage(ABC):
         return self.pointer.count_rows(row_seconds) * row_seconds
 
     def warn_of_delay_loss(self) -> None:
+        when = ""
+        if self.pointing_interval is not None and self.source.recording.n_samples is None:
+            when = " at the worst time of day"  # It is not known how long a stream will last.
         if self.delay_loss > MOST_SILENT_LOSS:
             warnings.warn(
                 f"the delays across the array are a large part of a sample, so beams lose up to "
-                f"{self.delay_loss:.1%} of a source's power; {self.delay_cure}",
+                f"{self.delay_loss:.1%} of a source's power{when}; {self.delay_cure}",
                 DelayWarning,
                 stacklevel=2,
             )

@@ -72,48 +72,58 @@ def has_short_cables(source: Input) -> bool:
 
 class FineChannels(NamedTuple):
     factor: int  # fine channels in each of those that were asked for; 1 if none are needed
-    average_first: bool  # whether they may be averaged before they are steered
+    are_averaged_first: bool  # before they are steered, which is cheaper
     loss: float  # of a source's power, that remains
     cure: str  # for that
 
 
 def choose_fine_channels(
-    source: Input, settings: BeamSettings, pointer: Pointer | None, time_average: int
+    source: Input, settings: BeamSettings, pointer: Pointer | None, pointings_per_row: int
 ) -> FineChannels:
-    """`time_average` counts the spectra that one pointing has in one row."""
+    """The fewest that leave a small loss, or else as many as there can be."""
     delays = find_delays(source, pointer)
-    filter_bank = settings.upchannelize, settings.pfb_taps
-    is_averaged_first = settings.average_first and settings.channel_average > 1
-    more_channels = f"a larger {option('upchannelize')} would keep more"
-    as_asked = FineChannels(1, settings.average_first, delays.loss(*filter_bank), more_channels)
-    if not settings.true_delays:
-        return as_asked._replace(cure=f"leave out {option('true_delays', False)}")
-    if as_asked.loss <= MOST_SILENT_LOSS:
-        return as_asked
-    if settings.pfb_taps > 1 or settings.baseline_weights is not None:
-        return as_asked  # Finer channels would move the rows, or need other weights.
-
+    n_fine = settings.upchannelize
     # Where fine channels are not steered one by one, they can only take out the cables.
-    is_steered = pointer is not None and not is_averaged_first
+    is_steered = pointer is not None and not (
+        settings.average_first and settings.channel_average > 1
+    )
     curable = delays if is_steered else delays.of_cables()
-    if curable.loss(settings.upchannelize) <= MOST_SILENT_LOSS:
-        return as_asked
-    is_geometry_small = delays.of_geometry().loss(settings.upchannelize) < NEGLIGIBLE_LOSS
-    average_first = not is_steered or (is_geometry_small and settings.channel_average == 1)
+    # Finer channels would move a filter bank's rows, and would need other baseline weights.
+    can_be_finer = settings.pfb_taps == 1 and settings.baseline_weights is None
 
-    n_steered = 0 if pointer is None or average_first else len(pointer.targets)
+    loss = delays.loss(n_fine, settings.pfb_taps)
+    cure = f"a larger {option('upchannelize')} would keep more"
+    if not settings.true_delays:
+        cure = f"leave out {option('true_delays', False)}"
+    if not (settings.true_delays and can_be_finer and curable.loss(n_fine) > MOST_SILENT_LOSS):
+        return FineChannels(1, settings.average_first, loss, cure)
+
+    # Averaging first would also join the user's own channels, if several make an output.
+    geometric_loss = delays.of_geometry().loss(n_fine)
+    needs_no_steering = geometric_loss < NEGLIGIBLE_LOSS and settings.channel_average == 1
+    are_averaged_first = needs_no_steering or not is_steered
+    n_steered = 0 if pointer is None or are_averaged_first else len(pointer.targets)
     largest = _largest_factor(source, settings, n_steered)
-    factors = [factor for factor in range(1, largest + 1) if time_average % factor == 0]
-    factor = _smallest_enough(factors, curable, settings.upchannelize) or factors[-1]
-    loss = delays.loss(factor * settings.upchannelize)
-    if not is_steered:
-        loss = max(loss, delays.of_geometry().loss(settings.upchannelize))
-        return FineChannels(factor, average_first, loss, more_channels)
-    wanted = _smallest_enough(POWERS_OF_TWO, curable, settings.upchannelize) or MAX_UPCHANNELIZE
-    cure = f"make {option('time_average')} a multiple of {wanted}"
+    per_pointing = settings.time_average // pointings_per_row
+    factors = [factor for factor in range(1, largest + 1) if per_pointing % factor == 0]
+    factor = _smallest_enough(factors, curable, n_fine) or factors[-1]
+
+    loss = delays.loss(factor * n_fine)
+    if is_steered or geometric_loss <= loss:
+        wanted = _smallest_enough(POWERS_OF_TWO, curable, n_fine) or MAX_UPCHANNELIZE
+        cure = _how_to_get(wanted, largest, settings, pointings_per_row)
+    else:
+        loss = geometric_loss
+    return FineChannels(factor, are_averaged_first, loss, cure)
+
+
+def _how_to_get(wanted: int, largest: int, settings: BeamSettings, pointings_per_row: int) -> str:
+    """What would let a job have so many fine channels in each."""
     if wanted > largest:
-        cure = f"use fewer {option('directions')}, or fewer channels at a time"
-    return FineChannels(factor, average_first, loss, cure)
+        return f"use fewer {option('directions')}, or fewer channels at a time"
+    if pointings_per_row > 1 and settings.pointing_interval is not None:
+        return f"make {option('pointing_interval')} as long as a row"
+    return f"make {option('time_average')} a multiple of {wanted * pointings_per_row}"
 
 
 def _smallest_enough(factors: Sequence[int], delays: InputDelays, n_fine: int) -> int | None:

@@ -1,6 +1,7 @@
 """`run` and `tie` across a kilometre, behind long cables, and on samples that are phased."""
 
 import json
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -97,6 +98,45 @@ def test_a_short_row_gets_a_warning_with_the_loss_and_a_cure_that_works(rng, tmp
     assert run(voltages, tmp_path, time_average=int(message.split()[-1]), **given)[2][0] > 0.98
 
 
+@pytest.mark.parametrize(
+    ("sample_format", "options"),
+    [
+        ("complex", {"time_average": 512, "channel_average": 2}),
+        ("offset4-real-high", {"time_average": 512}),
+        ("int8", {"time_average": 256, "upchannelize": 2}),
+    ],
+)
+def test_scattered_masked_samples_cost_only_themselves(
+    each_backend, rng, tmp_path, sample_format, options
+):
+    values = 2 * observe(rng, KILOMETRE, BAND, STEP, np.ones((2048, 1)), SOURCE)
+    mask = rng.random((2048, 2)) > 0.01
+    mask[1024:1536, 0] = False
+    packed = gb.encode_samples(np.where(mask[..., None, None], values, 100), sample_format)
+    pieces = zip(np.array_split(packed, 7), np.array_split(mask, 7), strict=True)
+    recording = gb.Recording.from_blocks(
+        list(pieces), frequencies=BAND, sample_time=STEP, sample_format=sample_format
+    )
+    machine = {"backend": each_backend.backend}
+    gb.run(
+        recording, tmp_path / "o.h5", antennas=KILOMETRE, directions=SOURCE, **options, **machine
+    )
+    stored = gb.read_beams(tmp_path / "o.h5")
+
+    n_kept = mask.reshape(4, 512, 2).sum(axis=1)
+    energy = (np.abs(values[..., 0, :]) ** 2 * mask[..., None]).reshape(4, 512, 2, -1).sum((1, 3))
+    found = (stored.power[..., 0] * stored.counts).sum(axis=1)
+    np.testing.assert_allclose(stored.counts.sum(axis=1), n_kept.sum(axis=1), atol=2)
+    np.testing.assert_allclose(found, energy.sum(axis=1), rtol=0.04)
+
+
+def test_a_cure_is_one_that_the_user_has_not_applied(rng, tmp_path):
+    voltages = noise(rng, 1024, 2, 1, 14)
+    given = {"antennas": KILOMETRE, "directions": sky(CENTRE), "site": SITE, "time_average": 1024}
+    with pytest.warns(RuntimeWarning, match="time of day; make pointing_interval as long as a row"):
+        run(voltages, tmp_path, pointing_interval=2e-5, **given)
+
+
 def test_a_compact_array_pays_nothing(rng, tmp_path):
     voltages = noise(rng, 512, 2, 1, 14)
     given = {"antennas": KILOMETRE / 30, "directions": SOURCE}
@@ -144,6 +184,7 @@ def test_tie_s_filters_depend_on_no_block_and_leave_masked_samples_out(rng, tmp_
     _, pieces = tie(lent(voltages, mask=mask, cuts=91), tmp_path, **options)
     assert np.abs(whole - pieces).max() < 1.5 and np.mean(whole == pieces) > 0.99
     assert not whole[~mask].any() and np.mean(whole[mask] != 0) > 0.99
+    assert np.array_equal(tie(lent(voltages), tmp_path, **options)[1], whole)
     assert tie(lent(voltages[:7]), tmp_path, **options)[0].shape[0] == 7
 
 
@@ -182,6 +223,43 @@ def test_long_cables_are_taken_out(rng, tmp_path):
     )
     _, beam = tie(lent(voltages, band), tmp_path, directions=SOURCE, **options)
     assert (likeness(beam, wave) > 0.99).all()
+
+
+@pytest.mark.parametrize("is_measured", [True, False], ids=["flagged", "dead"])
+def test_a_lost_input_moves_neither_polarization_against_the_other(rng, tmp_path, is_measured):
+    band = 1.4e9 + 1e6 * np.arange(4)
+    cables = np.linspace(-1.5e-6, 1.5e-6, 10)
+    wave = noise(rng, 4096, 4, 2)
+    voltages = receive(wave, band, STEP, cables[None])
+    exact = cable_gains(cables, band)
+    doubled = {
+        name: getattr(exact, name).repeat(2, axis=axis)
+        for axis, names in enumerate(["delays dead hot", "gains noise converged chi_square"])
+        for name in names.split()
+    }
+    gains = replace(exact, has_whole_delays=True, **doubled)
+    gains.gains[:, 0, -1] = 0
+    if not is_measured:
+        gains.delays[0] = [*(cables[:-1] - cables[:-1].mean()), np.nan]
+    options = {"antennas": DISHES * [1, 1, 0], "directions": [0, 0], "gains": gains}
+    _, beam = tie(lent(voltages, band), tmp_path, **options)
+    crossed = np.fft.fftshift(np.fft.fft(beam, axis=0) * np.fft.fft(wave, axis=0).conj(), axes=0)
+    lower, upper = crossed.reshape(2, -1, 4, 2).sum(axis=1)
+    samples_late = np.angle(np.sum(lower * upper.conj(), axis=0)) / np.pi
+    assert abs(samples_late[0] - samples_late[1]) < 0.01
+    assert (abs(samples_late) < 0.01).all() == is_measured
+
+
+def test_a_phase_centre_that_is_forgotten_or_has_set_gets_a_warning(rng, tmp_path):
+    voltages = noise(rng, 64, 2, 1, 10)
+    gains = replace(cable_gains(np.zeros(10), BAND), phase_centre=CENTRE)
+    options = {"antennas": DISHES / 10, "directions": SOURCE, "gains": gains, "site": SITE}
+    with pytest.warns(UserWarning, match="solved from samples that were phased to 83.633,22.0145"):
+        run(voltages, tmp_path, **options)
+    run(voltages, tmp_path, phase_centre="none", **options)
+    run(voltages, tmp_path, phase_centre=CENTRE, **options)
+    with pytest.warns(UserWarning, match="the phase centre is below the horizon from 0 s on"):
+        run(voltages, tmp_path, phase_centre=(83, -80), **options)
 
 
 @pytest.mark.parametrize("positions", [DISHES, LATTICE / 3], ids=["scattered", "lattice"])
