@@ -85,9 +85,12 @@ def covariance(
     if search.background is not None:
         level, spread, tilt = _steady_terms(search, weights, peak)
         variance = slope_variance(1 + level, moments + spread, tilt)
-        # A background of very few samples can give any value at all.
+        # Very few samples of background, or antennas off their cells, can give too little on an
+        # axis. The background's level then sets the least variance in every direction.
         if np.linalg.eigvalsh(variance - flat / 4)[0] < 0:
-            variance = slope_variance(found.background[:, 0], moments, np.zeros_like(tilt))
+            least = slope_variance(found.background[:, 0], moments, np.zeros_like(tilt))
+            beyond, axes = np.linalg.eigh(variance - least)
+            variance = least + axes * beyond.clip(0) @ axes.T
 
     offsets = antennas.centred @ slopes
     pulls = 2 * (weights * source * rates)[:, None] * antennas.shares

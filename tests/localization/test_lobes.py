@@ -79,3 +79,10 @@ def test_errors_match_the_scatter_on_the_flank_of_a_steady_source():
     sky = Sky(power=3, steady=(((BURST[0] + 0.1, BURST[1] - 0.03), 3),))
     found, listed, scatter = try_bursts(sky, 60)
     assert found == 1 and listed == 1 and scatter == pytest.approx(1, abs=0.2)
+
+
+def test_errors_are_not_too_small_on_that_flank_with_antennas_off_their_cells():
+    """The steady source's noise is known only roughly there, so they are about a third too wide."""
+    sky = Sky(SNAPPED, power=3, steady=(((BURST[0] + 0.1, BURST[1] - 0.03), 3),))
+    found, listed, scatter = try_bursts(sky, 60)
+    assert found == 1 and listed == 1 and 0.6 < scatter < 1.2
