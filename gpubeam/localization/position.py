@@ -232,9 +232,10 @@ def _locate(search: MatchedFilter, query: Query, *, tries_windows: bool) -> Loca
     peaks, scores = score_lobes(
         search, weights, np.vstack([starts, hidden]), splits_band=splits_band
     )
-    order, is_mirrored, likelihoods = _rank(search, weights, peaks, scores, toward)
+    is_expected = guess is not None or query.toward is not None
+    order, is_mirrored, likelihoods = _rank(search, weights, peaks, scores, toward, is_expected)
     first = choose_lobe(search, weights, peaks[order])
-    for ranked in (order, is_mirrored, likelihoods):
+    for ranked in (order, is_mirrored, likelihoods):  # That lobe moves to the front of each.
         ranked[: first + 1] = np.roll(ranked[: first + 1], 1)
     weights = _weights_at(search, peaks[order[0]], weights, splits_band)
     (peak,), (converged,) = climb(search, weights, peaks[order[:1]])
@@ -381,8 +382,13 @@ def _rank(
     peaks: FloatArray,
     scores: FloatArray,
     toward: FloatArray,
+    is_expected: bool,
 ) -> tuple[IntArray, BoolArray, FloatArray]:
-    """The answer and then its rivals: their peaks, which are mirror images, and the likelihoods."""
+    """The answer and then its rivals: their peaks, which are mirror images, and the likelihoods.
+
+    Of those that tie, the answer is the nearest to `toward`. If the source `is_expected` there,
+    that one weighs as much as all its rivals together, of which some are ahead by chance.
+    """
     from scipy.spatial import KDTree
 
     best = scores.argmax()
@@ -396,7 +402,9 @@ def _rank(
     log_likelihoods = np.tile(log_likelihoods, 2)
     kept = np.flatnonzero((log_likelihoods > np.log(EXCLUDED)) & np.isfinite(directions[:, 0]))
     kept = kept[np.lexsort((-directions[kept] @ toward, -log_likelihoods[kept].round(3)))]
-    tied = kept[log_likelihoods[kept] >= -TIE]
+    n_rivals = max(1, len(kept) - 1)
+    margin = TIE + np.log(n_rivals) if is_expected else TIE
+    tied = kept[log_likelihoods[kept] >= -margin]
     chosen = tied[(directions[tied] @ toward).argmax()]
     order = np.concatenate([[chosen], kept[kept != chosen]])
     return order % len(peaks), order >= len(peaks), np.exp(log_likelihoods[order])

@@ -42,7 +42,10 @@ class Sweep:
     is_restored: bool = True  # whether the phases of that one direction have been put back
 
     def drifts(self, direction: FloatArray) -> FloatArray:
-        """(channel, 3) where a source seems to be, less where it is at the one time."""
+        """(channel, 3) where a source seems to be, less where it is at the one time.
+
+        Unless the centre's phases have been put back, every source seems moved by all of it too.
+        """
         drifts = self._moves(direction)
         if self.centre is None:
             return drifts

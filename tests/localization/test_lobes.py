@@ -86,3 +86,26 @@ def test_errors_are_not_too_small_on_that_flank_with_antennas_off_their_cells():
     sky = Sky(SNAPPED, power=3, steady=(((BURST[0] + 0.1, BURST[1] - 0.03), 3),))
     found, listed, scatter = try_bursts(sky, 60)
     assert found == 1 and listed == 1 and 0.6 < scatter < 1.2
+
+
+def test_of_many_equal_lobes_the_one_at_the_phase_centre_leads(rng):
+    """The band is too narrow to tell them apart, so by chance some others are a little likelier."""
+    positions = gb.AntennaArray.grid((2, 5), (120.0, 40.0)).positions
+    band = 1.4e9 + 5e5 * np.arange(8)
+    source = (83.645, 22.0)
+    power = 0.09 * (np.arange(6144) // 2048 == 1)[:, None]
+    options = {
+        "antennas": positions,
+        "site": SITE,
+        "phase_centre": CENTRE,
+        "on": (4.096e-3, 8.192e-3),
+    }
+    for _ in range(4):
+        voltages = noise(rng, len(power), len(band), 1, len(positions))
+        voltages += wide_sky.observe(rng, positions, band, 2e-6, power, source, centre=CENTRE)
+        recording = gb.Recording.from_blocks(
+            [voltages], frequencies=band, sample_time=2e-6, start_mjd=MJD
+        )
+        found = gb.localize_recording(recording, **options)
+        assert found.position.converged and len(found.position.aliases) > 10
+        assert found.equatorial[0] == pytest.approx(source, abs=15 / 3600)
