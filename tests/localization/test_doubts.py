@@ -61,6 +61,7 @@ def test_a_second_burst_is_doubted_on_any_layout(layout, name):
 
 @pytest.mark.parametrize("layout", ["2×6", "12 scattered", "20 scattered"])
 @pytest.mark.parametrize("name", skies.RIGHT_ANYWHERE)
+@pytest.mark.slow
 def test_phase_errors_are_not_taken_for_a_second_burst(layout, name):
     sky = skies.Recorded(skies.LAYOUTS[layout], **skies.RIGHT_ANYWHERE[name])
     assert count_doubts(sky, 2) == (2, 0)

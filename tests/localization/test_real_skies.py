@@ -12,6 +12,7 @@ import gpubeam as gb
 
 
 @pytest.mark.parametrize("name", BURSTS)
+@pytest.mark.slow
 def test_errors_match_the_scatter(name):
     """Over 60 trials the scatter itself is known to 6.5%."""
     found, listed, scatter = try_bursts(BURSTS[name], 60)

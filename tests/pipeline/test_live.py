@@ -172,6 +172,7 @@ def test_beams_of_a_lossy_capture_are_the_direct_sum_over_what_arrived(gpubeam, 
 
 
 @pytest.mark.parametrize("n_ranks", [1, 2])
+@pytest.mark.slow
 def test_a_simulated_stream_gives_the_beams_of_the_file(gpubeam, n_ranks):
     scene = "simulate --grid 3,4 --channels 4 --blocks 8 --sample-format int8 --overwrite"
     gpubeam(scene)

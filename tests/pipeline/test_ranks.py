@@ -16,6 +16,7 @@ RUN += " --upchannelize 4"
 
 
 @pytest.mark.parametrize(("n_ranks", "width"), [(2, 390625), (3, -390625)])
+@pytest.mark.slow
 def test_ranks_match_one_process(gpubeam, rng, n_ranks, width):
     np.save("gains.npy", rng.random((5, 2, 12)))
     line = f"{RUN} --gains gains.npy --first-frequency 410e6 --channel-width {width}"

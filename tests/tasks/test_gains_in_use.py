@@ -146,6 +146,7 @@ def test_gains_follow_names_under_any_heading(rng, tmp_path, heading):
         beams(voltages, tmp_path, gains=gains)
 
 
+@pytest.mark.slow
 def test_bright_bursts_lie_in_their_ellipses_after_a_real_calibration(rng):
     n_inside = 0
     for _ in range(30):

@@ -263,6 +263,7 @@ def test_a_phase_centre_that_is_forgotten_or_has_set_gets_a_warning(rng, tmp_pat
 
 
 @pytest.mark.parametrize("positions", [DISHES, LATTICE / 3], ids=["scattered", "lattice"])
+@pytest.mark.slow
 def test_phased_samples_keep_a_source_near_the_centre_for_minutes(rng, tmp_path, positions):
     step, band = 0.05, np.array([1.4e9])
     voltages = observe(rng, positions, band, step, np.ones((6000, 1)), NEAR, centre=CENTRE)
@@ -354,6 +355,7 @@ def test_the_header_supplies_the_phase_centre_unless_the_user_does(gpubeam):
         ({"TELESCOP": "LWA", "RA_STR": "05:34:31.92", "DEC_STR": "22:00:52.2"}, None),
     ],
 )
+@pytest.mark.slow
 def test_a_header_that_only_suggests_a_phase_centre_gets_a_warning(gpubeam, cards, advice):
     line = f"run {write_guppi('x.raw', **cards)} {AT_SITE} -o o.h5"
     said = gpubeam(line).err
