@@ -2,6 +2,7 @@
 
 import os
 import warnings
+from collections.abc import Callable
 from functools import cache
 
 import numpy as np
@@ -38,15 +39,20 @@ def instruction_set() -> str:
     raise BackendUnavailable("its kernel gives wrong numbers on this processor")
 
 
-@cache
-def _agrees_with_numpy(name: str) -> bool:
+def _passes(check: Callable[[str], None], name: str, part: str) -> bool:
+    """Runs `check` on the instruction set `name`, and warns if that `part` of it is wrong."""
     try:
-        _check(name)
+        check(name)
     except Mismatch as error:
-        message = f"the {name} kernel failed its check, so slower code is used: {error}"
-        warnings.warn(message, RuntimeWarning, stacklevel=2)
+        message = f"the {name} {part} failed its check, so slower code is used: {error}"
+        warnings.warn(message, RuntimeWarning, stacklevel=3)
         return False
     return True
+
+
+@cache
+def _agrees_with_numpy(name: str) -> bool:
+    return _passes(_check, name, "kernel")
 
 
 def _check(name: str) -> None:
@@ -93,13 +99,7 @@ def pair_instruction_set() -> str | None:
 
 @cache
 def _pairs_agree_with_numpy(name: str) -> bool:
-    try:
-        _check_pairs(name)
-    except Mismatch as error:
-        message = f"the {name} correlator failed its check, so slower code is used: {error}"
-        warnings.warn(message, RuntimeWarning, stacklevel=2)
-        return False
-    return True
+    return _passes(_check_pairs, name, "correlator")
 
 
 def _check_pairs(name: str) -> None:
