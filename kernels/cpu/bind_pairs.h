@@ -32,9 +32,7 @@ inline std::vector<const PairKernel*> usable_pair_kernels() {
 }
 
 inline const PairKernel& find_pair_kernel(const std::string& name) {
-    for (const PairKernel* kernel : usable_pair_kernels())
-        if (name == kernel->name) return *kernel;
-    throw std::invalid_argument("this processor cannot run the instruction set " + name);
+    return find_by_name(usable_pair_kernels(), name);
 }
 
 class Pairs {

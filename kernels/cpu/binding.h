@@ -46,10 +46,16 @@ inline std::vector<const Kernel*> usable_kernels() {
     return kernels;
 }
 
-inline const Kernel& find_kernel(const std::string& name) {
-    for (const Kernel* kernel : usable_kernels())
+template <class AnyKernel>
+const AnyKernel& find_by_name(const std::vector<const AnyKernel*>& usable,
+                              const std::string& name) {
+    for (const AnyKernel* kernel : usable)
         if (name == kernel->name) return *kernel;
     throw std::invalid_argument("this processor cannot run the instruction set " + name);
+}
+
+inline const Kernel& find_kernel(const std::string& name) {
+    return find_by_name(usable_kernels(), name);
 }
 
 inline void require(bool condition, const char* message) {
